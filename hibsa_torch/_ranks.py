@@ -1,0 +1,49 @@
+"""What the optimizer and the losses need from torch.distributed."""
+
+from typing import Any, TypeAlias
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+Ranks: TypeAlias = "bool | dist.ProcessGroup"
+"""True for the default process group if there is one, False for none, or a process group."""
+
+
+def world_size(ranks: Ranks) -> int:
+    if ranks is False or not (dist.is_available() and dist.is_initialized()):
+        return 1
+    return dist.get_world_size(None if ranks is True else ranks)
+
+
+def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
+    """Sum every tensor over the ranks, in one collective."""
+    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    dist.all_reduce(flat, group=None if isinstance(ranks, bool) else ranks)
+    parts = flat.split([tensor.numel() for tensor in tensors])
+    return [
+        (part if like.is_complex() else part.real).to(like.dtype).view(like.shape)
+        for part, like in zip(parts, tensors, strict=True)
+    ]
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    # Duck typing, because importing DTensor would slow down every start.
+    return hasattr(tensor, "full_tensor")
+
+
+def gathered(tensor: Any) -> Tensor:
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def local_part(tensor: Any) -> Tensor:
+    return tensor.to_local() if is_sharded(tensor) else tensor
+
+
+def sharded_like(full: Tensor, like: Any) -> Tensor:
+    """Undo `gathered`, for a tensor that is the same on every rank."""
+    if not is_sharded(like):
+        return full
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(full, like.device_mesh, like.placements, src_data_rank=None)

@@ -1,0 +1,67 @@
+"""A prox's numeric argument, which follows the point's device and dtype."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import Scalar, broadcasts_to, to_tensor
+
+
+class Operand:
+    """A number or tensor, checked once and copied to each device once.
+
+    With `per_vector` it has one value for each vector that the prox acts on, as a radius has.
+    Otherwise it has one for each entry, as a bound has. A `bound` may be negative or infinite.
+    """
+
+    def __init__(
+        self, name: str, value: Any, *, per_vector: bool = False, bound: bool = False
+    ) -> None:
+        tensor = to_tensor(value).detach()
+        if tensor.is_complex():
+            raise ValueError(f"{name} must be real, got {tensor.dtype}")
+        tensor = tensor.to("cpu", torch.float64, copy=True)
+        bad = tensor.isnan() if bound else ~((tensor >= 0) & (tensor < math.inf))
+        if bad.any():
+            rule = "not be NaN" if bound else "be finite and non-negative"
+            raise ValueError(f"{name} must {rule}, got {tensor[bad][0].item()}")
+        self.name = name
+        self.tensor = tensor
+        self.number: float | None = tensor.item() if tensor.ndim == 0 else None
+        self._per_vector = per_vector
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, point: Tensor, dim: int | None = -1) -> Scalar:
+        """Return the value ready to broadcast against `point` with `dim` moved last."""
+        if self.number is not None:
+            return self.number
+        key = (point.device, point.real.dtype)
+        if key not in self._copies:
+            self._copies[key] = self.tensor.to(*key)
+        value = self._copies[key]
+        target = list(point.shape)
+        if self._per_vector and dim is None:
+            target = [1] * point.ndim
+        elif self._per_vector and dim is not None:
+            target[dim] = 1
+            if value.ndim < point.ndim:
+                value = value.expand((1,) * (point.ndim - 1 - value.ndim) + value.shape)
+                value = value.unsqueeze(dim)
+        if not broadcasts_to(value.shape, tuple(target)):
+            raise ValueError(
+                f"{self.name} has shape {tuple(self.tensor.shape)}, which does not fit "
+                f"a point of shape {tuple(point.shape)}"
+            )
+        return along(value.expand(target), dim)
+
+    def __repr__(self) -> str:
+        return f"<shape {tuple(self.tensor.shape)}>" if self.number is None else f"{self.number:g}"
+
+
+def along(tensor: Tensor, dim: int | None) -> Tensor:
+    """Move `dim` last; None makes the whole tensor one vector."""
+    if dim is None or tensor.ndim == 0:
+        return tensor.reshape(-1)
+    return tensor if dim == -1 else tensor.movedim(dim, -1)
