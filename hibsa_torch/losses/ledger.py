@@ -1,0 +1,90 @@
+"""The record of what the backward passes have seen since the last optimizer step."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Reading(NamedTuple):
+    """The y-gradient that a batch implies, and the buffers to commit for it, weights first."""
+
+    values: Tensor
+    state: list[Tensor]
+
+
+class Entry(NamedTuple):
+    """Sums and counts of the terms, over all ranks. Pooling entries voids the reading."""
+
+    sums: Tensor
+    counts: Tensor
+    reading: Reading | None
+
+
+class Plan(NamedTuple):
+    """The announced micro-batches of one step, and the weight that each group's samples get."""
+
+    sample_weights: Tensor
+    reading: Reading | None
+
+
+class Ledger:
+    """Takes an entry when, and only when, the loss is differentiated.
+
+    So a forward pass for evaluation leaves no trace, and `zero_grad` may come between the forward
+    and the backward pass.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self._entry: Entry | None = None
+        self.plan: Plan | None = None
+        self.follow(like)
+
+    def follow(self, like: Tensor) -> None:
+        """Move to the device and dtype of the weights."""
+        # Compiled graphs cannot run hooks. They deliver entries as this leaf's gradient.
+        with torch.inference_mode(False):
+            self.mailbox = like.new_zeros(2, len(like)).requires_grad_()
+
+    def watch(self, loss: Tensor, entry: Entry) -> Tensor:
+        if torch.compiler.is_compiling():
+            return _Deliver.apply(loss, self.mailbox, _finite_rows(entry))
+        loss.register_hook(partial(self._add, entry))
+        return loss
+
+    def peek(self) -> Entry | None:
+        delivered = self.mailbox.grad
+        if delivered is not None:
+            self.mailbox.grad = None
+            self._add(Entry(delivered[0], delivered[1], None))
+        return self._entry
+
+    def reset(self, entry: Entry | None = None, plan: Plan | None = None) -> None:
+        self._entry, self.plan = entry, plan
+        self.mailbox.grad = None
+
+    def _add(self, entry: Entry, _gradient: Tensor | None = None) -> None:
+        if self._entry is not None:
+            sums, counts = _finite_rows(self._entry) + _finite_rows(entry)
+            entry = Entry(sums, counts, None)
+        self._entry = entry
+
+
+def _finite_rows(entry: Entry) -> Tensor:
+    # An overflowed batch, whose step GradScaler skipped, must not poison the next step.
+    rows = torch.stack([entry.sums, entry.counts])
+    return torch.where(rows.isfinite().all(), rows, 0)
+
+
+class _Deliver(torch.autograd.Function):
+    """Pass the loss through, and give `rows` to the mailbox whatever the loss is scaled by."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, mailbox: Tensor, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        return gradient, ctx.saved_tensors[0].clone(), None

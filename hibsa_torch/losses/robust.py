@@ -1,0 +1,202 @@
+"""The robust-learning loss of the paper's problem (4)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import count
+from .._ranks import Ranks
+from ..prox import Simplex
+from ..prox.base import ProxLike
+from .ledger import Entry, Plan, Reading
+from .weighted import WeightedLoss
+
+
+class RobustLoss(WeightedLoss):
+    """The sum of the groups' mean losses, weighted by an adversary that `HiBSA` trains.
+
+    A group absent from a batch enters the y-update with the last loss seen for it. One that has
+    never been seen enters with the weighted mean of the others.
+
+    Args:
+        num_groups: group ids run from 0 to num_groups - 1.
+        prox: where the weights live. The default is the simplex: the worst group.
+        distributed: pool the groups over the default process group if there is one (True), over
+            the given process group, or not at all (False).
+
+    Example:
+        >>> from hibsa_torch import HiBSA
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> robust = RobustLoss(2)
+        >>> opt = HiBSA([x], robust, lr=0.1, rho=0.1, recenter=0.1)
+        >>> for _ in range(500):
+        ...     opt.zero_grad()
+        ...     losses = (x - torch.tensor([0.0, 0.0, 0.0, 2.0])) ** 2
+        ...     robust(losses, torch.tensor([0, 0, 0, 1])).backward()
+        ...     opt.step()
+        >>> round(x.item(), 3)
+        1.0
+    """
+
+    last_losses: Tensor
+    seen: Tensor
+
+    def __init__(
+        self, num_groups: int, prox: ProxLike | None = None, *, distributed: Ranks = True
+    ) -> None:
+        self.num_groups = count("num_groups", num_groups)
+        uniform = torch.full((self.num_groups,), 1 / self.num_groups)
+        super().__init__(uniform, Simplex() if prox is None else prox, distributed)
+        self.register_buffer("last_losses", torch.zeros_like(self.weights))
+        self.register_buffer("seen", torch.zeros_like(self.weights))
+
+    def forward(
+        self, losses: Tensor, groups: Tensor | None = None, *, counts: Tensor | None = None
+    ) -> Tensor:
+        """Return the loss to differentiate.
+
+        Args:
+            losses: one loss for each sample, or without `groups` the mean loss of each group.
+            groups: the group id of each sample.
+            counts: with per-group losses, the samples behind each mean. Zero marks a group as
+                absent. The default is one each.
+        """
+        losses = self._adopt(losses)
+        if groups is None:
+            losses, groups, sizes = self._as_samples(losses, counts)
+        elif counts is not None:
+            raise ValueError("counts goes with per-group losses; pass either groups or counts")
+        else:
+            (losses, groups), sizes = self._flat(losses, groups), None
+        sums, counts = self._tally(losses.detach(), groups, sizes)
+        if not (self.training and losses.requires_grad):
+            values = self._fill(sums, counts)[0]
+            loss = _weighted_sum(losses, self.weights / _divisor(counts), groups)
+            return _with_value(loss, (self.weights * values).sum())
+        plan = self._ledger.plan
+        if plan is not None:
+            loss = _weighted_sum(losses, plan.sample_weights, groups)
+            return self._ledger.watch(loss, Entry(sums, counts, None))  # _pending pools the ranks
+
+        sums, counts, ranks = self._over_ranks(sums, counts)
+        # On the CPU it costs nothing to look, and most batches hold every group.
+        if counts.is_cpu and ranks == 1 and not torch.compiler.is_compiling() and counts.all():
+            values = sums / counts
+            weights = self._look_ahead(values)
+            reading = Reading(values, [weights, values, counts.sign()])
+            loss = _weighted_sum(losses, weights / counts, groups)
+        else:
+            reading = self._read(sums, counts)
+            weights = reading.state[0]
+            # DDP and FSDP average the ranks' gradients, and the group means need their sum.
+            loss = _weighted_sum(losses, ranks * weights / _divisor(counts), groups)
+            loss = _with_value(loss, (weights * reading.values).sum())
+        return self._ledger.watch(loss, Entry(sums, counts, reading))
+
+    @torch.no_grad()
+    def plan(self, groups: Sequence[Tensor], losses: Sequence[Tensor] | None = None) -> None:
+        """Announce the micro-batches of one accumulated step, after `zero_grad`.
+
+        Each micro-batch's loss, divided by their number as usual, then adds up to the weighted
+        sum of the group means over all of them.
+
+        Args:
+            groups: the group ids of every micro-batch.
+            losses: their per-sample losses, from a pass without gradients. With them the step
+                equals one on the joined batch. Without them the weights cannot look ahead, and
+                the step is the simultaneous variant.
+        """
+        if isinstance(groups, Tensor) or len(groups) == 0:
+            raise ValueError("plan needs a non-empty list with one tensor for each micro-batch")
+        ids = torch.cat([part.reshape(-1) for part in groups])
+        if losses is None:
+            joined = torch.zeros_like(ids, dtype=self.weights.dtype)
+        else:
+            joined = torch.cat([part.reshape(-1) for part in losses])
+        local = self._tally(*self._flat(self._adopt(joined), ids), None)
+        sums, counts, ranks = self._over_ranks(*local)
+        reading = None if losses is None else self._read(sums, counts)
+        weights = self.weights if reading is None else reading.state[0]
+        sample_weights = len(groups) * ranks * weights / _divisor(counts)
+        self._ledger.plan = Plan(sample_weights, reading)
+
+    def extra_repr(self) -> str:
+        return f"num_groups={self.num_groups}, prox={self.prox!r}"
+
+    def _pending(self) -> Reading | None:
+        entry, plan = self._ledger.peek(), self._ledger.plan
+        if entry is None or plan is None:
+            return super()._pending()
+        return plan.reading or self._read(*self._over_ranks(entry.sums, entry.counts)[:2])
+
+    def _learned(self) -> list[Tensor]:
+        return [self.weights, self.last_losses, self.seen]
+
+    def _read(self, sums: Tensor, counts: Tensor) -> Reading:
+        values, seen = self._fill(sums, counts)
+        return Reading(values, [self._look_ahead(values), values, seen])
+
+    def _fill(self, sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a loss for every group, absent or not, and which groups have been seen."""
+        known = torch.where(counts > 0, sums / counts, self.last_losses)
+        seen = torch.maximum(self.seen, counts.sign())
+        mass = (self.weights + 1e-12) * seen
+        typical = (mass * known).sum() / _divisor(mass.sum())
+        return torch.where(seen > 0, known, typical), seen
+
+    def _tally(self, losses: Tensor, groups: Tensor, sizes: Tensor | None) -> tuple[Tensor, Tensor]:
+        zeros = torch.zeros_like(self.weights)
+        try:
+            sums = zeros.index_add(0, groups, losses)
+        except (IndexError, RuntimeError):
+            bad = groups[(groups < 0) | (groups >= self.num_groups)]
+            if len(bad) == 0:
+                raise
+            raise ValueError(
+                f"group id {bad[0].item()} is out of range for num_groups={self.num_groups}"
+            ) from None
+        return sums, zeros.index_add_(
+            0, groups, torch.ones_like(losses) if sizes is None else sizes
+        )
+
+    def _flat(self, losses: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+        if groups.shape != losses.shape:
+            raise ValueError(
+                f"losses have shape {tuple(losses.shape)} and groups {tuple(groups.shape)}; "
+                "pass one loss for each sample, as reduction='none' gives"
+            )
+        if groups.dtype != torch.int64 or groups.device != losses.device:
+            if groups.is_floating_point() or groups.is_complex():
+                raise TypeError(f"group ids must be integers, got {groups.dtype}")
+            groups = groups.to(losses.device, torch.int64)
+        return (losses, groups) if losses.ndim == 1 else (losses.reshape(-1), groups.reshape(-1))
+
+    def _as_samples(self, means: Tensor, counts: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Treat each group as one sample that holds the group's summed loss."""
+        for name, tensor in (("losses", means), ("counts", counts)):
+            if tensor is not None and tensor.shape != (self.num_groups,):
+                raise ValueError(
+                    f"without groups, {name} must have shape ({self.num_groups},), "
+                    f"got {tuple(tensor.shape)}"
+                )
+        ids = torch.arange(self.num_groups, device=means.device)
+        if counts is None:
+            return means, ids, torch.ones_like(means)
+        if counts.is_cpu and not torch.compiler.is_compiling() and not (counts >= 0).all():
+            raise ValueError(f"counts must be non-negative, got {counts.min().item()}")
+        sizes = counts.detach().to(means)
+        return torch.where(sizes > 0, means, 0) * sizes, ids, sizes
+
+
+def _weighted_sum(losses: Tensor, group_weights: Tensor, groups: Tensor) -> Tensor:
+    return torch.dot(losses, group_weights.index_select(0, groups))
+
+
+def _with_value(loss: Tensor, value: Tensor) -> Tensor:
+    """Keep the gradient of `loss`, but report `value`, which counts absent groups and all ranks."""
+    return loss + (value - loss.detach())
+
+
+def _divisor(counts: Tensor) -> Tensor:
+    return counts.masked_fill(counts == 0, 1)

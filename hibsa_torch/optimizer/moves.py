@@ -1,0 +1,88 @@
+"""The tensor work of a step, apart from its bookkeeping so that torch.compile can take it whole."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import Scalar, widen
+from ..prox.base import ProxLike
+from ..updates import apply_prox, ascend, descend, descend_in_place
+
+
+class Descent(NamedTuple):
+    params: list[Tensor]
+    gradients: list[Tensor]
+    step: Scalar
+    prox: ProxLike | None
+
+
+class Ascent(NamedTuple):
+    """`points` are the params themselves, or the float32 masters of half-precision ones."""
+
+    params: list[Tensor]
+    points: list[Tensor]
+    gradients: list[Tensor]
+    centers: list[Tensor]
+    step: Scalar
+    pull: Scalar
+    prox: ProxLike | None
+
+
+class Moves(NamedTuple):
+    """All that moves at once. `writes` pairs targets with values that are already known."""
+
+    descents: list[Descent]
+    ascents: list[Ascent]
+    writes: list[tuple[list[Tensor], list[Tensor]]]
+
+
+def apply(moves: Moves) -> None:
+    # Every prox runs before the first write, so one that raises leaves all as it was.
+    writes = list(moves.writes)
+    for params, gradients, step, prox in moves.descents:
+        if prox is not None:
+            writes.append((params, descend(params, gradients, step, prox)))
+    for params, points, gradients, centers, step, pull, prox in moves.ascents:
+        values = ascend(points, gradients, centers, step, pull, prox)
+        writes += [(points, values), (params, values)]
+    for params, gradients, step, prox in moves.descents:
+        if prox is None:
+            descend_in_place(params, gradients, step)
+    for targets, values in writes:
+        torch._foreach_copy_(targets, values)
+
+
+def project(params: list[Tensor], step: float, prox: ProxLike) -> None:
+    torch._foreach_copy_(params, apply_prox(prox, params, step))
+
+
+def with_tensor_steps(moves: Moves) -> Moves:
+    """Wrap the step lengths, since a compiled graph would be rebuilt for every new number."""
+
+    def wrap(value: Scalar) -> Tensor:
+        return torch.as_tensor(value, dtype=torch.float64)
+
+    return Moves(
+        [move._replace(step=wrap(move.step)) for move in moves.descents],
+        [move._replace(step=wrap(move.step), pull=wrap(move.pull)) for move in moves.ascents],
+        moves.writes,
+    )
+
+
+def max_state(param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+    """Return a max parameter's state, created on first use and never below float32."""
+    if "center" not in state:
+        wide = widen(param)
+        state["center"] = torch.zeros_like(wide)
+        if wide is not param:
+            state["master"] = wide
+    return state
+
+
+def max_point(param: Tensor, state: dict[str, Any]) -> Tensor:
+    """Return y in full precision. Entries that the user has overwritten win over the master."""
+    master = state.get("master")
+    if master is None:
+        return param
+    return master.copy_(torch.where(master.to(param.dtype) == param, master, param))
