@@ -1,0 +1,122 @@
+"""`hibsa mnist`: its flags and its main loop."""
+
+import argparse
+import json
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+from tqdm import tqdm
+
+from .._checks import count
+from . import files, launch, report
+from .data import load_mnist
+from .domains import two_domains
+from .training import Settings, Training
+
+INTERRUPTED = 130
+RECORD_EVERY = 500
+
+_SETTINGS_HELP = {
+    "seed": "seed of the initial network and the batches",
+    "steps": "training steps",
+    "batch_size": "images in a step, half from each domain",
+    "lr": "first step length of the network",
+    "rho": "step length of the domain weights",
+    "shift": "move each batch at random by up to this many pixels",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    source = parser.add_mutually_exclusive_group().add_argument
+    source("--data", type=Path, metavar="DIR", help="folder of IDX files (default: download MNIST)")
+    source("--sample", action="store_true", help="use the small sample that ships in the package")
+    add("--device", default="cpu", help="torch device (default: cpu)")
+    for field in fields(Settings):
+        text = f"{_SETTINGS_HELP[field.name]} (default: {field.default})"
+        flag = "--" + field.name.replace("_", "-")
+        add(flag, type=type(field.default), default=field.default, help=text)
+    add("--json", type=Path, metavar="FILE", help="write the results here")
+    add("--plot", type=Path, metavar="FILE", help="draw accuracy, weights and gap here")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the run here as it goes")
+    add(
+        "--checkpoint-every",
+        type=int,
+        default=500,
+        metavar="N",
+        help="steps between saves (default: 500)",
+    )
+    add("--resume", action="store_true", help="go on from --checkpoint, if that file exists")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
+    _check_files(args)
+    device = launch.pick_device(args.device)
+    with launch.one_thread(), launch.ranks(device) as rank:
+        data = two_domains(load_mnist(args.data, sample=args.sample))
+        training = Training(data, settings, device)
+        if args.resume and args.checkpoint.exists():
+            try:
+                training.load_state_dict(files.load_checkpoint(args.checkpoint))
+            except ValueError as error:
+                raise ValueError(f"cannot resume from {args.checkpoint}: {error}") from error
+        training.check_ranks_agree()
+        if args.resume and rank == 0:
+            print(f"Starting at step {training.steps_done} of {settings.steps}", file=sys.stderr)
+        if not _train(training, args, "MNIST sample" if data.is_sample else "training", rank):
+            saved = (
+                f"; go on with --checkpoint {args.checkpoint} --resume" if args.checkpoint else ""
+            )
+            print(f"Stopped at step {training.steps_done}{saved}", file=sys.stderr)
+            return INTERRUPTED
+    if rank == 0:
+        summary = report.summarize(training, data)
+        print(report.as_text(summary), flush=True)
+        if args.json:
+            files.write_atomically(args.json, json.dumps(summary, indent=2).encode() + b"\n")
+        if args.plot:
+            report.plot(summary, args.plot)
+    return 0
+
+
+def _check_files(args: argparse.Namespace) -> None:
+    count("--checkpoint-every", args.checkpoint_every)
+    if args.resume and not args.checkpoint:
+        raise ValueError("--resume needs --checkpoint FILE")
+    if args.checkpoint and args.checkpoint.is_file() and not args.resume:
+        raise ValueError(f"{args.checkpoint} exists: add --resume, or remove it to start afresh")
+    if args.plot:
+        report.check_plot_format(args.plot)
+    paths = {
+        f"--{name}": path for name in ("json", "plot", "checkpoint") if (path := vars(args)[name])
+    }
+    if len({path.resolve() for path in paths.values()}) < len(paths):
+        raise ValueError(f"{', '.join(paths)} must name different files")
+    for flag, path in paths.items():
+        files.check_writable(flag, path)
+
+
+def _train(training: Training, args: argparse.Namespace, label: str, rank: int) -> bool:
+    """Train to the end and return True, or return False if asked to stop."""
+    total = training.settings.steps
+    bar = tqdm(desc=label, total=total, initial=training.steps_done, disable=args.quiet or rank > 0)
+    with bar, launch.stop_request() as stop:
+        while training.steps_done < total:
+            training.step()
+            bar.update()
+            done, stopping = training.steps_done, stop.is_set()
+            if done % RECORD_EVERY == 0 or done == total:
+                row = training.record()
+                # A min-max loss need not fall, so the bar shows the gap.
+                bar.set_postfix(gap=row["stationarity_gap"], worst=min(row["test_accuracy"]))
+            due = stopping or done == total or done % args.checkpoint_every == 0
+            if args.checkpoint and due and rank == 0:
+                files.save_checkpoint(args.checkpoint, training.state_dict())
+            if stopping and done < total:
+                return False
+    if not training.history or training.history[-1]["step"] != total:
+        training.record()  # resumed at the last step, with fewer --steps than before
+    return True

@@ -1,0 +1,86 @@
+import json
+import os
+import signal
+
+import pytest
+import torch
+
+from hibsa_torch.cli import main
+from hibsa_torch.mnist import files
+from hibsa_torch.mnist.training import Training
+
+
+def hibsa(*flags):
+    return main(["mnist", "--sample", *map(str, flags)])
+
+
+def test_trains_and_every_output_names_the_sample(tmp_path, capsys):
+    assert (
+        hibsa("--steps", 500, "--json", tmp_path / "new/r.json", "--plot", tmp_path / "r.svg") == 0
+    )
+    results, printed = json.loads((tmp_path / "new/r.json").read_text()), capsys.readouterr()
+    assert results["worst_domain_test_accuracy"] == min(results["test_accuracy"]) > 0.8
+    assert sum(results["weights"]) == pytest.approx(1)
+    assert f"{results['worst_domain_test_accuracy']:.4f} (on the sample)" in printed.out
+    assert results["is_sample"]
+    assert "MNIST sample" in printed.err
+    assert "gap=" in printed.err
+    assert "MNIST sample" in (tmp_path / "r.svg").read_text()
+
+
+def test_ctrl_c_saves_and_resumes_to_the_same_bits(tmp_path, monkeypatch):
+    hibsa("--steps", 30, "--checkpoint", tmp_path / "whole.pt")
+    step = Training.step
+
+    def interrupted_step(self):
+        if self.steps_done == 12:
+            os.kill(os.getpid(), signal.SIGINT)
+        step(self)
+
+    monkeypatch.setattr(Training, "step", interrupted_step)
+    flags = ("--steps", 30, "--checkpoint", tmp_path / "parts.pt", "--resume")
+    assert (hibsa(*flags), hibsa(*flags)) == (130, 0)
+    whole, parts = (torch.load(tmp_path / name) for name in ("whole.pt", "parts.pt"))
+    torch.testing.assert_close(parts["model"], whole["model"], atol=0, rtol=0)
+    assert parts["history"] == whole["history"]
+
+
+def test_a_failed_write_keeps_the_old_checkpoint(tmp_path, monkeypatch):
+    files.save_checkpoint(tmp_path / "c.pt", {"step": 1})
+
+    def disk_full(descriptor):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        files.save_checkpoint(tmp_path / "c.pt", {"step": 2})
+    assert files.load_checkpoint(tmp_path / "c.pt") == {"step": 1}
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--steps 0", "--steps must be an integer of at least 1, got 0"),
+        ("--lr nan", "--lr must be finite"),
+        ("--batch-size 7", "must be even"),
+        ("--device abacus", "--device abacus is not available"),
+        ("--resume", "--resume needs --checkpoint"),
+        ("--json .", "is a folder"),
+        ("--plot run.txt", "image format"),
+        ("--checkpoint c.pt", "c.pt exists"),
+        ("--checkpoint c.pt --resume --json c.pt", "different files"),
+        ("--checkpoint c.pt --resume --seed 1", "trained with --seed 0, not 1"),
+        ("--checkpoint c.pt --resume --steps 1", "it has 2 steps"),
+        ("--checkpoint junk.pt --resume", "junk.pt: it is damaged"),
+        ("--checkpoint other.pt --resume", "not a checkpoint of"),
+    ],
+)
+def test_bad_input(tmp_path, monkeypatch, capsys, flags, message):
+    monkeypatch.chdir(tmp_path)
+    hibsa("--steps", 2, "--checkpoint", "c.pt")
+    saved = (tmp_path / "c.pt").read_bytes()
+    (tmp_path / "junk.pt").write_bytes(saved[:1000])
+    torch.save({"model": {}}, "other.pt")
+    assert hibsa(*flags.split()) == 2
+    assert message in capsys.readouterr().err
+    assert (tmp_path / "c.pt").read_bytes() == saved
