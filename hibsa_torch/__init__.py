@@ -3,6 +3,18 @@
 from . import prox, schedules
 from .losses import ConstrainedLoss, RobustLoss
 from .optimizer import HiBSA
+from .solvers import FixedSteps, Result, minimax, solve
 from .updates import Subproblem
 
-__all__ = ["ConstrainedLoss", "HiBSA", "RobustLoss", "Subproblem", "prox", "schedules"]
+__all__ = [
+    "ConstrainedLoss",
+    "FixedSteps",
+    "HiBSA",
+    "Result",
+    "RobustLoss",
+    "Subproblem",
+    "minimax",
+    "prox",
+    "schedules",
+    "solve",
+]

@@ -54,6 +54,14 @@ class Prox:
         for operand in self._operands():
             operand.like(widen(point), self.dim)
 
+    def _varies_along_first(self, point: Tensor) -> bool:
+        """Whether an argument has a value for each index of the point's first dimension."""
+        return any(operand.spans_first(point) for operand in self._operands())
+
+    def _couples_first(self, point: Tensor) -> bool:
+        """Whether entries with different first indices affect each other."""
+        return self.dim is None or self.dim % point.ndim == 0
+
     def _operands(self) -> list[Operand]:
         return [value for value in vars(self).values() if isinstance(value, Operand)]
 

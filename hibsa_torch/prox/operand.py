@@ -56,6 +56,10 @@ class Operand:
             )
         return along(value.expand(target), dim)
 
+    def spans_first(self, point: Tensor) -> bool:
+        least = point.ndim - 1 if self._per_vector else point.ndim
+        return self.tensor.ndim >= max(least, 1) and len(self.tensor) > 1
+
     def __repr__(self) -> str:
         return f"<shape {tuple(self.tensor.shape)}>" if self.number is None else f"{self.number:g}"
 

@@ -24,6 +24,10 @@ class _Penalty(Prox):
         if self.within is not None:
             self.within._check(point)
 
+    def _varies_along_first(self, point: Tensor) -> bool:
+        inner = self.within is not None and self.within._varies_along_first(point)
+        return inner or super()._varies_along_first(point)
+
     def _project(self, point: Tensor) -> Tensor:
         return point if self.within is None else self.within(point)
 
@@ -67,6 +71,9 @@ class L1(_Penalty):
         cut = torch._foreach_clamp_max(torch._foreach_clamp_min(points, -threshold), threshold)
         shrunk = list(torch._foreach_sub(points, cut))
         return shrunk if self.within is None else self.within._solve_many(shrunk, step)
+
+    def _couples_first(self, point: Tensor) -> bool:
+        return self.within is not None and self.within._couples_first(point)
 
 
 class GroupL2(_Penalty):

@@ -39,6 +39,9 @@ class Box(Prox):
         raised = torch._foreach_clamp_min(points, self.low.number)
         return list(torch._foreach_clamp_max(raised, self.high.number))
 
+    def _couples_first(self, point: Tensor) -> bool:
+        return False
+
 
 class NonNegative(Box):
     """The set x >= 0, where the multipliers of inequality constraints live."""

@@ -1,0 +1,168 @@
+"""HiBSA without step sizes: quasi-Newton descent on the envelope, and a centre that follows y.
+
+docs/solver-method.md gives the reasons for the rules.
+"""
+
+import torch
+from torch import Tensor
+
+from .driver import Method, Status
+from .envelope import ConcaveEnvelope, Envelope, JacobianEnvelope, LossEnvelope, with_y
+from .metrics import DenseMetric, LimitedMemory
+from .newton import newton_direction
+from .problem import MinimaxProblem, Point, Problem
+from .rows import choose, norm
+from .scales import first_scales
+from .search import Search
+
+# Up to these sizes, matrices cost less than the iterations they save.
+DENSE_VARIABLES_ALONE, DENSE_VARIABLES_IN_BATCH, DENSE_LOSSES = 300, 100, 1000
+
+PATIENCE = 40
+POLISH_PATIENCE = 20
+EASY_STAGE = 6
+MOST_RESTARTS = 4
+
+
+class AdaptiveIteration(Method):
+    """A stage is the run of iterations between two moves of the centre."""
+
+    def __init__(self, problem: Problem, tol: float, relative: bool) -> None:
+        self.problem, self.tol, self.relative = problem, tol, relative
+        start = problem.evaluate(problem.x.start(), problem.y.start())
+        self.scale, gamma, length = first_scales(problem, start)
+        limit = DENSE_VARIABLES_IN_BATCH if problem.x.batched else DENSE_VARIABLES_ALONE
+        dense = problem.x.size <= limit and problem.x.is_differentiable(start.x)
+        self.envelope = _envelope(problem, start, gamma, dense)
+        self.point = self.envelope.at(problem, start.x, start.y)
+        self.here = self.envelope.sample(problem, self.point)
+        self.search = Search(
+            (DenseMetric if dense else LimitedMemory)(problem.x.size, length), self.here
+        )
+        self.iteration = 0
+        self.start, self.first_gamma, self.first_length = start, gamma, length
+        self.least_gamma = gamma
+        self.restarts = torch.zeros_like(gamma)
+        self.last_pull = torch.full_like(gamma, torch.inf)
+        self.best_gap = torch.full_like(gamma, torch.inf)
+        self.idle = torch.zeros_like(gamma)
+        self.effort = torch.zeros_like(
+            gamma
+        )  # iterations of this stage; a rejection counts as many
+        self.stale = torch.zeros_like(gamma, dtype=torch.bool)  # the point predates the centre
+
+    def inspect(self) -> tuple[Point, Tensor, Tensor]:
+        point = self._plan_step()
+        x_gap, y_gap = self.problem.residuals(point)
+        gap = torch.hypot(x_gap, y_gap)
+        self.idle = torch.where(gap < 0.9 * self.best_gap, 0, self.idle + 1)
+        self.best_gap = torch.minimum(gap, self.best_gap)
+        done = gap <= 0.9 * self.tol  # the margin outlasts the rounding of the final check
+        self.y_tol = torch.full_like(gap, 0.5 * self.tol)
+        if self.relative:
+            size = torch.maximum(point.f.abs(), 1e-3 * self.scale.clamp(max=1))
+            self.y_tol = self.y_tol * (2 * size).clamp(max=1)
+            settled = (y_gap <= self.y_tol) & (self.direction.decrease() <= 1e-2 * self.y_tol)
+            settled &= x_gap * point.x.abs().amax(-1).clamp(min=1) <= 10 * self.tol * size
+            done &= settled | (self.idle > POLISH_PATIENCE)
+        status = (self.idle > PATIENCE + self.iteration // 8) * Status.STALLED.value
+        status = status.masked_fill(self._is_running_away(), Status.DIVERGED)
+        return point, gap, status.masked_fill(done, Status.CONVERGED)
+
+    def advance(self) -> None:
+        problem, envelope, point, here = self.problem, self.envelope, self.point, self.here
+        self.iteration += 1
+        x = choose(self.stale, point.x, self.search.propose(problem.x, here, self.direction))
+        tried = envelope.at(problem, x, point.y)
+        trial = envelope.sample(problem, tried)
+        change = None
+        if isinstance(envelope, JacobianEnvelope):  # it has the rest of the curvature already
+            change = with_y(tried, self.next_y).x_gradient - with_y(point, self.next_y).x_gradient
+        unseen = envelope.unseen_rise(problem, point, tried)
+        accepted, gained = self.search.judge(
+            problem.x, here, self.direction, trial, ~self.stale, unseen_rise=unseen, change=change
+        )
+        self.point = tried.where(accepted | self.stale, point)
+        self.here = trial.where(accepted | self.stale, here)
+        self.idle = self.idle.masked_fill(gained, 0)
+        self.effort = self.effort + torch.where(accepted, 1, EASY_STAGE)
+        self._recenter(accepted)
+        if not isinstance(problem, MinimaxProblem):
+            self._restart(self._is_running_away() & (self.restarts < MOST_RESTARTS))
+
+    def _is_running_away(self) -> Tensor:
+        return self.here.value < -1e20 * self.scale
+
+    def _restart(self, mask: Tensor) -> None:
+        """With y unbounded and f not convex in x, phi has a floor only if gamma is small."""
+        if not mask.any():
+            return
+        envelope = self.envelope
+        self.restarts = self.restarts + mask
+        self.first_gamma = torch.where(mask, envelope.gamma / 100, self.first_gamma)
+        envelope.gamma = torch.where(mask, self.first_gamma, envelope.gamma)
+        envelope.center = choose(mask, self.start.y, envelope.center)
+        again = envelope.at(self.problem, self.start.x, self.start.y)
+        self.point = again.where(mask, self.point)
+        self.here = envelope.sample(self.problem, again).where(mask, self.here)
+        self.search.metric.reset(mask, self.first_length)
+        self.idle = self.idle.masked_fill(mask, 0)
+
+    def _plan_step(self) -> Point:
+        """Choose the direction, and return the point with the best y known for the present x."""
+        problem, point, metric = self.problem, self.point, self.search.metric
+        if isinstance(self.envelope, JacobianEnvelope):
+            assert isinstance(metric, DenseMetric)
+            assert point.coupling is not None
+            metric.weigh_by(point.coupling)
+            model = self.envelope.model(problem, point, metric.with_beta())
+            self.direction = newton_direction(problem.x, point.x, model)
+            # The y that the step leads to is free of the rounding that 1 / gamma magnifies.
+            point = with_y(point, model.response(self.direction.move))
+        else:
+            self.direction = metric.direction(problem.x, point.x, point.x_gradient)
+        self.next_y = point.y
+        return point
+
+    def _recenter(self, accepted: Tensor) -> None:
+        """Let the centre jump to y once x has little left to gain for the present centre."""
+        envelope = self.envelope
+        modelled = isinstance(envelope, JacobianEnvelope)
+        y = self.point.y
+        if modelled and self.direction.straight is not None:
+            solved = self.direction.straight  # else the model's forecast is not to be trusted
+            accepted = accepted & (solved | (self.effort > 10 * EASY_STAGE))
+            y = choose(solved & (self.search.share == 1), self.next_y, y)
+        distance = norm(y - envelope.center)
+        pull = envelope.gamma * distance
+        little = (0.1 if modelled else 0.03) * pull * distance
+        due = accepted & (distance > 0) & (self.direction.decrease() <= little)
+        # gamma falls when a stage gained too little, or when it was easy and gamma has room.
+        needed = torch.where(self.effort <= EASY_STAGE, 0.01, 0.8) if modelled else 0.5
+        slow = due & (pull > needed * self.last_pull) & (pull > self.y_tol)
+        # Rounding in y grows as 1 / gamma, and may be all that keeps x from settling.
+        noisy = (self.idle % 12 == 11) & (envelope.gamma < self.first_gamma)
+        due |= noisy
+        self.stale = torch.zeros_like(due) if modelled else due
+        if not due.any():
+            return
+        unmoved = (pull / self.last_pull - 1).abs() < 0.01  # gamma is far too large
+        factor = torch.where(noisy, 10.0, torch.where(slow, torch.where(unmoved, 0.1, 1 / 3), 1.0))
+        envelope.center = choose(due, y, envelope.center)
+        envelope.gamma = torch.maximum(envelope.gamma * factor, 1e-100 * self.first_gamma)
+        self.idle = self.idle.masked_fill(unmoved & (envelope.gamma < self.least_gamma), 0)
+        self.least_gamma = torch.minimum(self.least_gamma, envelope.gamma)
+        self.last_pull = torch.where(due, pull, self.last_pull)
+        self.effort = self.effort.masked_fill(due, 0)
+        if isinstance(envelope, JacobianEnvelope):
+            self.point = envelope.refreshed(self.problem, self.point)
+            self.here = envelope.sample(self.problem, self.point)
+
+
+def _envelope(problem: Problem, start: Point, gamma: Tensor, dense: bool) -> Envelope:
+    losses = isinstance(problem, MinimaxProblem)
+    small = dense and problem.y.size <= DENSE_LOSSES
+    if small and problem.y.is_differentiable(start.y) and problem.is_linear_in_y(start):
+        # It sees the kinks ahead, so it can start with sharper ones.
+        return JacobianEnvelope(start.y, gamma / 10 if losses else gamma)
+    return (LossEnvelope if losses else ConcaveEnvelope)(start.y, gamma)

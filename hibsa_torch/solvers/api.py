@@ -1,0 +1,116 @@
+"""`minimax` and `solve`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .._checks import count, non_negative
+from .adaptive import AdaptiveIteration
+from .driver import Method, Options, drive
+from .fixed import FixedIteration, FixedSteps
+from .problem import MinimaxProblem, Problem
+from .result import Result
+from .side import Side
+
+MAX_ITER = 5000
+TOL_FLOAT64, TOL_FLOAT32 = 1e-7, 1e-4
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def minimax(
+    losses: Callable[..., Any],
+    x0: Any,
+    prox: Any = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    batched: bool = False,
+    *,
+    data: Any = None,
+    steps: FixedSteps | None = None,
+    history: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise the largest of several smooth losses: min over x of max_i losses(x)[i].
+
+    `losses` returns a vector, or with `batched=True` one row for each instance. The other
+    arguments are those of `solve`, with `prox` as its `min_prox`.
+
+    Example:
+        >>> result = minimax(lambda x: (x - torch.tensor([0.0, 2.0])) ** 2, torch.tensor([5.0]))
+        >>> result.converged, round(result.x.item(), 3), round(result.value.item(), 3)
+        (True, 1.0, 1.0)
+    """
+    problem = MinimaxProblem(losses, Side("x0", x0, prox, batched), data)
+    return _run(problem, tol, max_iter, steps, history, callback, progress)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def solve(
+    f: Callable[..., Any],
+    x0: Any,
+    y0: Any,
+    min_prox: Any = None,
+    max_prox: Any = None,
+    tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    batched: bool = False,
+    *,
+    data: Any = None,
+    steps: FixedSteps | None = None,
+    history: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a stationary point of min over x, max over y of f(x, y), for smooth f concave in y.
+
+    Args:
+        f: takes x and y in the form of the starts, and returns a scalar for each instance.
+        x0, y0: a tensor or a list of blocks; float32, float64 or complex. Never modified.
+        min_prox, max_prox: one prox for all blocks of the side, or a list with one for each.
+        tol: stop at this stationarity gap. The default is 1e-7 in float64 and 1e-4 in float32,
+            and goes on below that for as long as the gap is large for the problem's own scale.
+        max_iter: the most iterations for any instance.
+        batched: the first dimension indexes independent instances, each with its own steps.
+        data: a tensor, or a tuple or dict of tensors, passed to f as a last argument. In a batch
+            its rows are the instances, and f gets only the unfinished ones.
+        steps: run the paper's iteration with these `FixedSteps`, in place of the adaptive one.
+        history: keep the gap and the value of each iteration.
+        callback: is given the current `Result` after each iteration. Return True to stop.
+        progress: show a progress bar.
+
+    Example:
+        >>> from hibsa_torch import prox
+        >>> game = torch.tensor([[1.0, 2.0], [3.0, 1.0]])
+        >>> half = torch.full((2,), 0.5)
+        >>> result = solve(lambda x, y: x @ game @ y, half, half, prox.Simplex(), prox.Simplex())
+        >>> result.converged, round(result.value.item(), 3)
+        (True, 1.667)
+    """
+    x, y = Side("x0", x0, min_prox, batched), Side("y0", y0, max_prox, batched)
+    return _run(Problem(f, x, y, data), tol, max_iter, steps, history, callback, progress)
+
+
+def _run(
+    problem: Problem,
+    tol: float | None,
+    max_iter: int,
+    steps: FixedSteps | None,
+    history: bool,
+    callback: Callable[[Result], Any] | None,
+    progress: bool,
+) -> Result:
+    max_iter = count("max_iter", max_iter, least=0)
+    default = TOL_FLOAT64 if problem.eps < 1e-10 else TOL_FLOAT32
+    limit = default if tol is None else non_negative("tol", tol)
+    method: Method
+    if steps is None:
+        method = AdaptiveIteration(problem, limit, relative=tol is None)
+    elif isinstance(steps, FixedSteps):
+        method = FixedIteration(problem, steps, limit)
+    else:
+        raise TypeError(f"steps must be a FixedSteps or None, got {steps!r}")
+    return drive(method, Options(limit, max_iter, history, callback, progress))

@@ -1,0 +1,107 @@
+import pytest
+import torch
+from baselines.power import best_common_rate
+from minimax_problems import HARD, PUBLISHED, SMALL
+
+from hibsa_torch import minimax, prox
+from hibsa_torch.problems import PowerControl
+from hibsa_torch.solvers import adaptive
+from tests.helpers import assert_near
+
+SCALES = [(1, 1), (1e3, 1), (1e-3, 1), (1, 1e3), (1, 1e-3), (1e-3, 1e3), (1e3, 1e-3)]
+TIES = {"CB2": (1, 1), "CB3": (1, 1), "DEM": (0, 0), "LQ": (-0.6, 0.8), "Crescent": (1, 1)}
+
+
+@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize(("loss_unit", "x_unit"), SCALES)
+def test_small_problems_in_any_units_and_from_any_start(name, loss_unit, x_unit):
+    case = SMALL[name]
+    starts = case.x0() + torch.randn(20, len(case.start)) * torch.logspace(-1, 0.7, 20)[:, None]
+    starts[0], starts[1] = case.x0(), 0
+    scaled = torch.vmap(lambda x: loss_unit * case.losses(x / x_unit))
+    result = minimax(scaled, x_unit * starts, batched=True)
+    assert max(case.error(value / loss_unit) for value in result.value.tolist()) < 1e-6
+    assert result.converged.all()
+
+
+@pytest.mark.parametrize("name", TIES)
+@pytest.mark.parametrize(("loss_unit", "x_unit"), SCALES[:5])
+def test_starts_where_all_losses_tie(name, loss_unit, x_unit):
+    case, start = SMALL[name], torch.tensor(TIES[name], dtype=torch.float64)
+    assert case.losses(start).std() < 1e-12
+    result = minimax(lambda x: loss_unit * case.losses(x / x_unit), x_unit * start)
+    assert result.converged
+    assert case.error(result.value.item() / loss_unit) < 1e-6
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_each_variable_in_its_own_unit(name):
+    case = SMALL[name]
+    units = torch.tensor([1e3, 1e-3] * (len(case.start) // 2))
+    result = minimax(lambda x: case.losses(x / units), case.x0() * units)
+    assert case.error(result.value.item()) < 1e-6
+
+
+@pytest.mark.parametrize("name", PUBLISHED | HARD)
+def test_harder_problems(name):
+    case = (PUBLISHED | HARD)[name]
+    result = minimax(case.losses, case.x0())
+    assert result.converged
+    assert case.error(result.value.item()) < 1e-6
+
+
+@pytest.mark.parametrize("name", [*SMALL, "Wong 1", "Maxquad", "Goffin", "NaN outside"])
+def test_the_limited_memory_method_solves_them_too(name, monkeypatch):
+    monkeypatch.setattr(adaptive, "DENSE_VARIABLES_ALONE", 0)
+    case = (SMALL | PUBLISHED | HARD)[name]
+    result = minimax(case.losses, case.x0())
+    assert result.converged
+    assert case.error(result.value.item()) < 1e-6
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_float32(name, device):
+    result = minimax(SMALL[name].losses, SMALL[name].x0().float().to(device))
+    assert (result.converged, result.tol, result.x.dtype) == (True, 1e-4, torch.float32)
+    assert SMALL[name].error(result.value.item()) < 1e-4
+
+
+def test_many_variables_in_a_box():
+    # Half of each target lies outside the box. By symmetry the solution clips their midpoint.
+    middle = torch.linspace(-2, 2, 20_000).double()
+    offset = torch.where(middle.abs() < 1, 0.5, 0.0)
+    targets = torch.stack([middle + offset, middle - offset])
+    result = minimax(lambda x: (x - targets).square().sum(-1) / 100, middle**2, prox.Box(-1, 1))
+    assert result.converged
+    assert_near(result.x, middle.clamp(-1, 1), 1e-5)
+
+
+def test_complex_blocks_of_mixed_shape():
+    corners = torch.tensor([1, 1j, -1, -1j], dtype=torch.complex128) + (2 + 1j)
+
+    def losses(blocks):
+        return (blocks[0] - corners).abs().square() + (blocks[1] - 3).square().sum()
+
+    start = (torch.tensor(0j, dtype=torch.complex128), torch.zeros(2, 2).double())
+    result = minimax(losses, start, [None, prox.Box(0, 1)])
+    assert isinstance(result.x, tuple)
+    assert_near(result.x[0], 2 + 1j, 1e-6)
+    assert_near(result.value, 17.0, 1e-6)
+
+
+def test_power_control_in_raw_powers_and_rates():
+    gains = PowerControl.random(batch=1000, seed=1).gains
+
+    def losses(powers, a):
+        signal = a.diagonal(0, 1, 2) * powers
+        return -torch.log2(1 + signal / (1 + (powers[:, None] @ a)[:, 0] - signal))
+
+    start = torch.ones(1000, 10).double()
+    result = minimax(losses, start, prox.Box(0, 1), batched=True, data=gains[..., 0])
+    assert (-result.value.numpy() >= 0.999 * best_common_rate(gains.numpy())).mean() >= 0.99
+
+
+@pytest.mark.parametrize("start", [(-20, 20), (100, -100), (1e4, 1e4)])
+def test_far_starts(start):
+    result = minimax(SMALL["CB2"].losses, torch.tensor(start, dtype=torch.float64))
+    assert SMALL["CB2"].error(result.value.item()) < 1e-6
