@@ -1,0 +1,23 @@
+"""The paper's applications. Each takes your own data, has a seeded `random`, and has `solve`.
+
+Conventions, everywhere: rates are in bits, and powers, gains and noise are linear, never dB. The
+transmitter's index comes before the receiver's. A batch is one more leading dimension.
+"""
+
+from .agent import solve_as_agent
+from .beamforming import Beamforming
+from .bilinear import BilinearGame
+from .decentralized import Decentralized
+from .jamming import Jamming
+from .links import RateResult
+from .power_control import PowerControl
+
+__all__ = [
+    "Beamforming",
+    "BilinearGame",
+    "Decentralized",
+    "Jamming",
+    "PowerControl",
+    "RateResult",
+    "solve_as_agent",
+]

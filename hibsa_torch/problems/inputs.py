@@ -1,0 +1,68 @@
+"""Checking and converting the arrays that define a problem."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import count
+from .._tensors import broadcasts_to, to_tensor, widen
+
+
+def as_array(name: str, value: Any, *, complex_: bool = False) -> Tensor:
+    """Return a finite floating-point copy. Integers and Python numbers become float64."""
+    tensor = widen(to_tensor(value).detach()).clone()
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.double()
+    if tensor.is_complex() and not complex_:
+        raise ValueError(f"{name} must be real, got {tensor.dtype}")
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty: it has shape {tuple(tensor.shape)}")
+    require(name, tensor, tensor.isfinite(), "finite")
+    return tensor
+
+
+def require(name: str, tensor: Tensor, holds: Tensor, rule: str) -> None:
+    if not holds.all():
+        index = tuple((~holds).nonzero()[0].tolist())
+        place = f" at index {index}" if index else ""
+        raise ValueError(f"{name} must be {rule}, got {tensor[index].item()}{place}")
+
+
+def expanded(
+    name: str, value: Any, shape: tuple[int, ...], like: Tensor, *, zero_ok: bool = False
+) -> Tensor:
+    """Return a positive number or array, broadcast to `shape`, in the precision of `like`."""
+    tensor = as_array(name, value)
+    rule = "non-negative" if zero_ok else "positive"
+    require(name, tensor, tensor >= 0 if zero_ok else tensor > 0, rule)
+    if not broadcasts_to(tensor.shape, shape):
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not fit {tuple(shape)}"
+        )
+    return tensor.to(like.device, like.real.dtype).expand(shape)
+
+
+def shaped_like(name: str, value: Any, like: Tensor) -> Tensor:
+    """Return `value` with the dtype and device of `like`, keeping its graph, if the shapes agree."""
+    tensor = to_tensor(value)
+    if tensor.shape != like.shape:
+        raise ValueError(f"{name} must have shape {tuple(like.shape)}, got {tuple(tensor.shape)}")
+    if tensor.is_complex() and not like.is_complex():
+        raise ValueError(f"{name} must be real, got {tensor.dtype}")
+    return tensor.to(like)
+
+
+class Draws:
+    """Seeded float64 normal draws, with a leading dimension if `batch` is given."""
+
+    def __init__(self, seed: int, batch: int | None) -> None:
+        self.generator = torch.Generator().manual_seed(seed)
+        self._batch = () if batch is None else (count("batch", batch),)
+
+    def normal(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        shape = (*self._batch, *(count("a size", size) for size in shape))
+        return torch.randn(shape, generator=self.generator, dtype=dtype)
+
+    def rayleigh_gains(self, *shape: int) -> Tensor:
+        return self.normal(*shape, dtype=torch.complex128).abs().square()
