@@ -7,7 +7,7 @@ mnist: .venv/.mnist-installed
 	$(BIN)/hibsa mnist $(ARGS)
 
 test: .venv/.dev-installed
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

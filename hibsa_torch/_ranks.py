@@ -47,3 +47,8 @@ def sharded_like(full: Tensor, like: Any) -> Tensor:
     from torch.distributed.tensor import distribute_tensor
 
     return distribute_tensor(full, like.device_mesh, like.placements, src_data_rank=None)
+
+
+def copy_into(targets: list[Tensor], values: list[Tensor]) -> None:
+    """Copy in one op, shard by shard, since DTensor has no rule for the multi-tensor copy."""
+    torch._foreach_copy_([local_part(t) for t in targets], [local_part(v) for v in values])

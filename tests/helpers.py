@@ -1,4 +1,6 @@
 import io
+import socket
+import sys
 from pathlib import Path
 
 import torch
@@ -67,3 +69,11 @@ def assert_same_run(first, second, tol=0.0):
     assert_same_model(first[0], second[0], tol)
     assert_near(first[1].weights, second[1].weights, tol)
     assert first[2].iteration == second[2].iteration
+
+
+def torchrun(ranks):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    where = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    return [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}", *where]

@@ -12,9 +12,10 @@ from .groups import Group
 Closure = Callable[[], Any]
 
 
-def clear(groups: list[Group]) -> None:
+def clear(groups: list[Group], keep_gradients: bool = False) -> None:
+    """Drop what the loss modules have recorded, and the gradients."""
     for group in groups:
-        for param in group["params"]:
+        for param in () if keep_gradients else group["params"]:
             param.grad = None
         if "loss" in group:
             group["loss"]._ledger.reset()

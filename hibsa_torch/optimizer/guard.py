@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks, is_sharded, local_part, summed, world_size
+from .._ranks import Ranks, copy_into, is_sharded, local_part, summed, world_size
 from .groups import Group, describe
 
 POLICIES = ("propagate", "raise", "skip")
@@ -56,7 +56,7 @@ class Snapshot:
         self._entries = [{p: copy.deepcopy(v, memo) for p, v in state.items()} for state in states]
 
     def restore(self) -> None:
-        torch._foreach_copy_(self._tensors, self._values)
+        copy_into(self._tensors, self._values)
         for state, entries in zip(self._states, self._entries, strict=True):
             state.clear()
             state.update(entries)

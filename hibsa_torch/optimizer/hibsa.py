@@ -14,7 +14,7 @@ from ..schedules import DEFAULT_GAMMA, Schedule
 from ..updates import Surrogate
 from . import state_format
 from .gap import stationarity_gap
-from .gradients import Closure, is_lightning
+from .gradients import Closure, clear, is_lightning
 from .groups import Group, as_groups, complete, publish_weight, weight_at
 from .guard import POLICIES, NonFiniteGradient, Snapshot
 from .iteration import Iteration
@@ -182,11 +182,10 @@ class HiBSA(Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and what the loss modules have recorded for the next step."""
-        super().zero_grad(set_to_none)
         self._zeroed = True
-        for group in self.param_groups:
-            if "loss" in group:
-                group["loss"]._ledger.reset()
+        if not set_to_none:
+            super().zero_grad(set_to_none)
+        clear(self.param_groups, keep_gradients=not set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the weights of any loss module. It holds no callables."""
@@ -307,9 +306,7 @@ class HiBSA(Optimizer):
 
     def _skip(self) -> None:
         self.skipped += 1
-        for group in self.param_groups:
-            if "loss" in group:
-                group["loss"]._ledger.reset()
+        clear(self.param_groups, keep_gradients=True)
 
     def _count_step(self) -> None:
         self.iteration += 1

@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 
 from .._checks import fraction
 from .._ranks import Ranks
+from .._tensors import widen
 from ..updates import InnerAscent, Subproblem, blend, damped, solve_surrogate
 from .gradients import Closure, average_max_gradients, evaluate
 from .groups import Group, publish_weight, step_of, tensors_of, weight_at
@@ -147,8 +148,12 @@ class Iteration:
             masters = [state.get("master", p) for p, state in zip(params, states, strict=True)]
             moves.writes.extend([(masters, values), (params, values)])
             return False
-        points = [max_point(param, state) for param, state in zip(params, states, strict=True)]
-        gradients = [p.grad.to_dense().to(c.dtype) for p, c in zip(params, centers, strict=True)]
+        points, gradients = params, [param.grad for param in params]
+        if any(
+            "master" in state or g.is_sparse for state, g in zip(states, gradients, strict=True)
+        ):
+            points = [max_point(param, state) for param, state in zip(params, states, strict=True)]
+            gradients = [widen(gradient.to_dense()) for gradient in gradients]
         moves.ascents.append(
             Ascent(params, points, gradients, centers, step, step * gamma, group["prox"])
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._ranks import copy_into
 from .._tensors import Scalar, widen
 from ..prox.base import ProxLike
 from ..updates import apply_prox, ascend, descend, descend_in_place
@@ -45,16 +46,18 @@ def apply(moves: Moves) -> None:
             writes.append((params, descend(params, gradients, step, prox)))
     for params, points, gradients, centers, step, pull, prox in moves.ascents:
         values = ascend(points, gradients, centers, step, pull, prox)
-        writes += [(points, values), (params, values)]
+        writes.append((params, values))
+        if points is not params:
+            writes.append((points, values))
     for params, gradients, step, prox in moves.descents:
         if prox is None:
             descend_in_place(params, gradients, step)
     for targets, values in writes:
-        torch._foreach_copy_(targets, values)
+        copy_into(targets, values)
 
 
 def project(params: list[Tensor], step: float, prox: ProxLike) -> None:
-    torch._foreach_copy_(params, apply_prox(prox, params, step))
+    copy_into(params, apply_prox(prox, params, step))
 
 
 def with_tensor_steps(moves: Moves) -> Moves:

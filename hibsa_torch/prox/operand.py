@@ -19,17 +19,23 @@ class Operand:
     def __init__(
         self, name: str, value: Any, *, per_vector: bool = False, bound: bool = False
     ) -> None:
-        tensor = to_tensor(value).detach()
-        if tensor.is_complex():
-            raise ValueError(f"{name} must be real, got {tensor.dtype}")
-        tensor = tensor.to("cpu", torch.float64, copy=True)
-        bad = tensor.isnan() if bound else ~((tensor >= 0) & (tensor < math.inf))
-        if bad.any():
-            rule = "not be NaN" if bound else "be finite and non-negative"
-            raise ValueError(f"{name} must {rule}, got {tensor[bad][0].item()}")
         self.name = name
-        self.tensor = tensor
-        self.number: float | None = tensor.item() if tensor.ndim == 0 else None
+        self.number: float | None = None
+        # A number is checked without tensor ops, so a prox can be built on meta or fake devices.
+        if isinstance(value, int | float):
+            self.number = float(value)
+            self.tensor = torch.tensor(value, dtype=torch.float64, device="cpu")
+            wrong = [self.number] if _is_wrong(self.number, bound) else []
+        else:
+            tensor = to_tensor(value).detach()
+            if tensor.is_complex():
+                raise ValueError(f"{name} must be real, got {tensor.dtype}")
+            self.tensor = tensor.to("cpu", torch.float64, copy=True)
+            self.number = self.tensor.item() if tensor.ndim == 0 else None
+            wrong = self.tensor[_is_wrong(self.tensor, bound)].tolist()
+        if wrong:
+            rule = "not be NaN" if bound else "be finite and non-negative"
+            raise ValueError(f"{name} must {rule}, got {wrong[0]}")
         self._per_vector = per_vector
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
@@ -62,6 +68,11 @@ class Operand:
 
     def __repr__(self) -> str:
         return f"<shape {tuple(self.tensor.shape)}>" if self.number is None else f"{self.number:g}"
+
+
+def _is_wrong(value: Any, bound: bool) -> Any:
+    is_nan = value != value
+    return is_nan if bound else is_nan | (value < 0) | (value == math.inf)
 
 
 def along(tensor: Tensor, dim: int | None) -> Tensor:

@@ -21,12 +21,13 @@ class Box(Prox):
     def __init__(self, low: Any = None, high: Any = None) -> None:
         self.low = Operand("low", -math.inf if low is None else low, bound=True)
         self.high = Operand("high", math.inf if high is None else high, bound=True)
-        lows, highs = torch.broadcast_tensors(self.low.tensor, self.high.tensor)
-        empty = (lows > highs) | (lows == math.inf) | (highs == -math.inf)
-        if empty.any():
-            raise ValueError(
-                f"the box is empty: low={lows[empty][0].item()}, high={highs[empty][0].item()}"
-            )
+        low, high = self.low.number, self.high.number
+        if low is None or high is None:
+            lows, highs = torch.broadcast_tensors(self.low.tensor, self.high.tensor)
+            tightest = (lows - highs).flatten().argmax()
+            low, high = lows.flatten()[tightest].item(), highs.flatten()[tightest].item()
+        if not high - low >= 0:
+            raise ValueError(f"the box is empty: low={low}, high={high}")
 
     def _solve(self, point: Tensor, step: Scalar) -> Tensor:
         low: Any = self.low.like(point)

@@ -1,5 +1,6 @@
 """Sets that fix or bound a sum of non-negative entries. Each projection is one sort."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from .._tensors import Scalar
 from .base import Prox
 from .operand import Operand, along
+
+MOST_ENTRIES_ON_HOST = 64
 
 
 class Simplex(Prox):
@@ -23,6 +26,8 @@ class Simplex(Prox):
 
     def _solve(self, point: Tensor, step: Scalar) -> Tensor:
         total = self.total.like(point, self.dim)
+        if point.ndim == 1 and isinstance(total, float) and _is_small_on_host(point):
+            return _onto_simplex_on_host(point, total)
         return self._restore(onto_simplex(along(point, self.dim), total), point)
 
     def _check(self, point: Tensor) -> None:
@@ -113,3 +118,25 @@ def onto_simplex(vectors: Tensor, total: Scalar = 1.0) -> Tensor:
     # max, not amax: on a tie the derivative must follow one active set, not an average.
     threshold = (excess / ranks).max(-1, keepdim=True).values
     return (shifted - threshold).relu()
+
+
+def _is_small_on_host(point: Tensor) -> bool:
+    if torch.compiler.is_compiling() or type(point) is not Tensor or point.requires_grad:
+        return False
+    return point.is_cpu and 0 < point.numel() <= MOST_ENTRIES_ON_HOST
+
+
+def _onto_simplex_on_host(vector: Tensor, total: float) -> Tensor:
+    """The same in Python floats: for a few group weights, ten tensor ops cost five times more."""
+    try:
+        entries = vector.tolist()
+    except RuntimeError:  # inside vmap there are no values to read
+        return onto_simplex(vector, total)
+    if not math.isfinite(sum(entries)):
+        return onto_simplex(vector, total)
+    top = max(entries)
+    excess, threshold = -total, -math.inf
+    for rank, entry in enumerate(sorted(entries, reverse=True), 1):
+        excess += entry - top
+        threshold = max(threshold, excess / rank)
+    return vector.new_tensor([max(entry - top - threshold, 0.0) for entry in entries])

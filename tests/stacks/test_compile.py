@@ -1,0 +1,78 @@
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+
+from hibsa_torch import ConstrainedLoss, HiBSA, prox
+from tests.helpers import assert_near, assert_same_run, batches, leaf, robust_setup, sample_losses
+
+# The compiler reads .grad of its inputs and hides this warning, unless warnings are errors.
+pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+def train(compiler, data, wrap=None, after_step=lambda: None):
+    model, robust, opt = run = robust_setup(wrap=wrap, beta=lambda r: r)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(opt, 0.9)
+    forward = compiler(lambda batch: robust(sample_losses(model, batch), batch[2]), fullgraph=True)
+    step = compiler(opt.step)
+    for batch in data:
+        opt.zero_grad()
+        forward(batch).backward()
+        step()
+        scheduler.step()
+        after_step()
+    return run
+
+
+@pytest.mark.parametrize(
+    ("backend", "wrap"), [("inductor", None), ("aot_eager", torch.optim.AdamW)]
+)
+def test_equals_eager_with_no_break_in_the_loss_and_no_recompilation(backend, wrap):
+    counter, graphs, data = CompileCounterWithBackend(backend), [], batches(8)
+    data[5] = (*data[5][:2], data[5][2] % 2)  # a group is absent
+
+    def compiler(function, **options):
+        return torch.compile(function, backend=counter, **options)
+
+    run = train(compiler, data, wrap, lambda: graphs.append(counter.frame_count))
+    assert graphs[0] >= (1 if wrap else 2)  # the loss, and a plain min side's update
+    assert graphs == graphs[:1] * 8
+    assert_same_run(run, train(lambda function, **_: function, data, wrap), 1e-6)
+
+
+def test_a_compiled_step_with_proxes_and_y_as_a_tensor():
+    ends, counter = [], CompileCounterWithBackend("aot_eager")
+    for compiled in (False, True):
+        x, y = leaf([1.0, -2.0]), leaf([0.5, 0.5])
+        opt = HiBSA(
+            [x], [y], 0.1, 0.1, beta=lambda r: r, min_prox=prox.L1(0.1), max_prox=prox.Simplex()
+        )
+        step = torch.compile(opt.step, backend=counter) if compiled else opt.step
+        for _ in range(6):
+            opt.zero_grad()
+            (y @ x**2).backward()
+            step()
+        step(lambda x=x, y=y: y @ x**2)
+        ends.append(torch.cat([x, y]))
+    assert_near(*ends)
+    assert counter.frame_count == 1
+
+
+def test_the_constrained_loss_compiles_whole():
+    ends = []
+    for compiled in (False, True):
+        x, lagrangian = leaf([2.0, 3.0], torch.float32), ConstrainedLoss(1, 1)
+        opt = HiBSA([x], lagrangian)
+        loss = (
+            torch.compile(lagrangian, fullgraph=True, backend="aot_eager")
+            if compiled
+            else lagrangian
+        )
+        for _ in range(5):
+            opt.step(lambda x=x, loss=loss: loss(x @ x, x[:1] - 1, x[1:] - 1))
+        ends.append(torch.cat([x, lagrangian.weights]))
+    assert_near(*ends, 1e-6)

@@ -1,0 +1,71 @@
+"""Several gloo processes on loopback, against one process on the joined batch."""
+
+import subprocess
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+from hibsa_torch import HiBSA
+from tests.helpers import ROOT, assert_near, assert_same_run, batches, leaf, plain_loop, torchrun
+from tests.stacks import rank_jobs
+
+pytestmark = [
+    pytest.mark.xdist_group("ranks"),
+    pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)"),
+]
+
+
+def launch(job, ranks, folder):
+    command = [*torchrun(ranks), "-m", "tests.stacks.rank_jobs", job, folder]
+    subprocess.run(command, cwd=ROOT, check=True, timeout=240)
+    return [torch.load(folder / f"rank{rank}.pt") for rank in range(ranks)]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("ranks")
+
+
+@pytest.fixture(scope="module")
+def two_ranks(folder):
+    return launch("data_parallel", 2, folder)
+
+
+@pytest.mark.parametrize("job", rank_jobs.JOBS)
+def test_two_ranks_agree_and_equal_one_process(two_ranks, job):
+    assert torch.equal(two_ranks[0][job], two_ranks[1][job])
+    assert_near(two_ranks[0][job], rank_jobs.JOBS[job](), 1e-6)
+
+
+def test_the_loss_costs_one_small_collective_a_step(two_ranks):
+    assert two_ranks[0]["collectives"] == [6] * 5
+
+
+@pytest.mark.parametrize("wrap", [list, torch.optim.AdamW])
+def test_a_sharded_checkpoint_loads_on_one_process(two_ranks, folder, wrap):
+    model, _, opt = run = rank_jobs.robust_run(None, wrap)
+    state = rank_jobs.sharded_state(model, opt)
+    dcp.load(state, checkpoint_id=folder / wrap.__name__)
+    set_state_dict(model, opt, **state)
+    whole = plain_loop(*rank_jobs.robust_run(None, wrap), batches(5))
+    assert_same_run(plain_loop(*run, batches(5)[3:]), whole, 1e-6)
+
+
+def test_asking_for_the_state_before_any_step_changes_nothing():
+    both = torch.nn.ParameterList([leaf([5.0]), leaf([5.0])])
+    opt = HiBSA([both[0]], [both[1]], max_prox=lambda v, step: v.clamp(0, 1))
+    model_state, optimizer_state = get_state_dict(both, opt)
+    set_state_dict(both, opt, model_state_dict=model_state, optim_state_dict=optimizer_state)
+    assert (opt.iteration, both[0].item(), both[1].item()) == (0, 5, 5)
+    assert "center" in optimizer_state["state"]["1"]
+
+
+def test_one_agent_a_rank_gives_the_single_process_result(tmp_path):
+    ranks = launch("agents", 3, tmp_path)
+    assert [rank["peers"] for rank in ranks] == [[1], [0, 2], [1]]
+    for convex in (True, False):
+        x, gaps = zip(*(rank[convex] for rank in ranks), strict=True)
+        assert max(gaps) < 1e-6
+        assert_near(torch.stack(x), rank_jobs.agents_problem(convex).solve().x, 1e-6)

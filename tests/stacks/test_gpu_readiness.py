@@ -1,0 +1,96 @@
+"""Steps on fake CUDA tensors, which have no values: reading one on the host raises."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox
+from hibsa_torch.losses.ledger import Ledger
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.ops, self.devices = [], set()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        if op.namespace == "aten":
+            self.ops.append(op)
+            leaves = tree_leaves((args, kwargs, result))
+            self.devices |= {leaf.device.type for leaf in leaves if torch.is_tensor(leaf)}
+        return result
+
+
+def with_gradient(*shape, device="cuda", dtype=torch.float32):
+    param = torch.zeros(shape, device=device, dtype=dtype)
+    param.grad = torch.ones_like(param)
+    return param
+
+
+PROXES = [
+    None,
+    prox.Simplex(),
+    prox.Box(-torch.ones(4), 1),
+    prox.Ball(2),
+    prox.Budget(torch.ones(3)),
+    prox.CappedSimplex(0.5),
+    prox.L1(0.1, within=prox.NonNegative()),
+    prox.GroupL2(0.1),
+    prox.SquaredPull(1),
+    prox.KLPull(1, [0.1, 0.2, 0.3, 0.4]),
+]
+
+
+@pytest.mark.parametrize("operator", PROXES, ids=repr)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_a_step_stays_on_the_device(operator, dtype):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x, y = with_gradient(3, 4, dtype=dtype), with_gradient(3, 4, dtype=dtype)
+        opt = HiBSA([x], [y], beta=lambda r: r, recenter=0.1, min_prox=operator, max_prox=operator)
+        with Recorder() as recorder:
+            opt.step()
+            opt.step()
+    assert recorder.devices == {"cuda"}
+
+
+@pytest.mark.parametrize("kind", [RobustLoss, ConstrainedLoss])
+def test_the_losses_stay_on_the_device(kind, monkeypatch):
+    # Autograd needs a real driver for CUDA, so stand in for the hook that backward would call.
+    monkeypatch.setattr(Ledger, "watch", lambda self, loss, entry: self._add(entry))
+    with FakeTensorMode(), torch.no_grad():
+        with torch.device("cuda"):
+            loss, losses, groups = kind(8), torch.ones(8, requires_grad=True), torch.arange(8)
+            arguments = (
+                (losses, groups)
+                if kind is RobustLoss
+                else (torch.ones((), requires_grad=True), losses)
+            )
+        opt = HiBSA([with_gradient(3)], loss, recenter=0.1)
+        with Recorder() as recorder:
+            for micro_batches in (1, 2):
+                for _ in range(micro_batches):
+                    loss(*arguments)
+                opt.step()
+    assert recorder.devices == {"cuda"}
+    assert recorder.ops.count(torch.ops.aten._foreach_copy_.default) == 2
+
+
+def test_the_fake_device_does_notice_a_synchronisation():
+    with FakeTensorMode(), pytest.raises(DataDependentOutputException):
+        HiBSA([with_gradient(3)], [with_gradient(3)], nonfinite="raise").step()
+
+
+@pytest.mark.parametrize("operator", [None, prox.Box(0, 1), prox.L1(0.1)], ids=repr)
+def test_the_op_count_does_not_grow_with_the_number_of_tensors(operator):
+    counts = []
+    for tensors in (2, 50):
+        sides = ([with_gradient(3, device="cpu") for _ in range(tensors)] for _ in range(2))
+        opt = HiBSA(*sides, recenter=0.1, min_prox=operator, max_prox=operator)
+        opt.step()
+        with Recorder() as recorder:
+            opt.step()
+        counts.append(len(recorder.ops))
+    assert counts[0] == counts[1]
