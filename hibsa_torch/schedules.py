@@ -6,7 +6,7 @@ Equation numbers refer to Lu, Tsaknakis, Hong and Chen, IEEE Trans. Signal Proce
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from math import log
+from math import inf, log
 from typing import Any, TypedDict
 
 from ._checks import count, finite, non_negative, positive
@@ -56,7 +56,9 @@ DEFAULT_GAMMA = PowerLaw(1.0, -0.25)
 def value_at(name: str, schedule: Any, r: int) -> float:
     """Evaluate a number or schedule, and refuse a negative or non-finite value."""
     if callable(schedule):
-        return non_negative(f"{name} at iteration {r}", schedule(r))
+        value = schedule(r)
+        is_fine = type(value) is float and 0 <= value < inf  # spares each step the message
+        return value if is_fine else non_negative(f"{name} at iteration {r}", value)
     return non_negative(name, schedule)
 
 

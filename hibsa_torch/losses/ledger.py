@@ -1,7 +1,7 @@
 """The record of what the backward passes have seen since the last optimizer step."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +21,13 @@ class Entry(NamedTuple):
     counts: Tensor
     reading: Reading | None
 
+    def as_tensors(self) -> "Entry":
+        return self
+
+
+class LazyEntry(Protocol):
+    def as_tensors(self) -> Entry: ...
+
 
 class Plan(NamedTuple):
     """The announced micro-batches of one step, and the weight that each group's samples get."""
@@ -37,7 +44,7 @@ class Ledger:
     """
 
     def __init__(self, like: Tensor) -> None:
-        self._entry: Entry | None = None
+        self._entry: LazyEntry | None = None
         self.plan: Plan | None = None
         self.follow(like)
 
@@ -47,33 +54,39 @@ class Ledger:
         with torch.inference_mode(False):
             self.mailbox = like.new_zeros(2, len(like)).requires_grad_()
 
-    def watch(self, loss: Tensor, entry: Entry) -> Tensor:
+    def watch(self, loss: Tensor, entry: LazyEntry) -> Tensor:
         if torch.compiler.is_compiling():
             return _Deliver.apply(loss, self.mailbox, _finite_rows(entry))
-        loss.register_hook(partial(self._add, entry))
+        assert loss.grad_fn is not None
+        loss.grad_fn.register_prehook(partial(self._add, entry))
         return loss
 
     def peek(self) -> Entry | None:
+        entry = self.unread()
+        return None if entry is None else entry.as_tensors()
+
+    def unread(self) -> LazyEntry | None:
+        """Return the entry in the form in which it was made."""
         delivered = self.mailbox.grad
         if delivered is not None:
             self.mailbox.grad = None
             self._add(Entry(delivered[0], delivered[1], None))
         return self._entry
 
-    def reset(self, entry: Entry | None = None, plan: Plan | None = None) -> None:
+    def reset(self, entry: LazyEntry | None = None, plan: Plan | None = None) -> None:
         self._entry, self.plan = entry, plan
         self.mailbox.grad = None
 
-    def _add(self, entry: Entry, _gradient: Tensor | None = None) -> None:
+    def _add(self, entry: LazyEntry, _gradients: Any = None) -> None:
         if self._entry is not None:
             sums, counts = _finite_rows(self._entry) + _finite_rows(entry)
             entry = Entry(sums, counts, None)
         self._entry = entry
 
 
-def _finite_rows(entry: Entry) -> Tensor:
+def _finite_rows(entry: LazyEntry) -> Tensor:
     # An overflowed batch, whose step GradScaler skipped, must not poison the next step.
-    rows = torch.stack([entry.sums, entry.counts])
+    rows = torch.stack(list(entry.as_tensors()[:2]))
     return torch.where(rows.isfinite().all(), rows, 0)
 
 

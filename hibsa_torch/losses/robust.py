@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._checks import count
-from .._ranks import Ranks
+from .._ranks import Ranks, world_size
 from ..prox import Simplex
 from ..prox.base import ProxLike
+from .host import MOST_GROUPS, HostEntry, HostView
 from .ledger import Entry, Plan, Reading
 from .weighted import WeightedLoss
 
@@ -50,6 +51,7 @@ class RobustLoss(WeightedLoss):
         super().__init__(uniform, Simplex() if prox is None else prox, distributed)
         self.register_buffer("last_losses", torch.zeros_like(self.weights))
         self.register_buffer("seen", torch.zeros_like(self.weights))
+        self._host = HostView()
 
     def forward(
         self, losses: Tensor, groups: Tensor | None = None, *, counts: Tensor | None = None
@@ -69,6 +71,10 @@ class RobustLoss(WeightedLoss):
             raise ValueError("counts goes with per-group losses; pass either groups or counts")
         else:
             (losses, groups), sizes = self._flat(losses, groups), None
+        if sizes is None and self._fits_host(losses):
+            found = self._host.look_ahead(losses, groups, self._buffers)
+            if found is not None:
+                return self._ledger.watch(_weighted_sum(losses, found[0], groups), found[1])
         sums, counts = self._tally(losses.detach(), groups, sizes)
         if not (self.training and losses.requires_grad):
             values = self._fill(sums, counts)[0]
@@ -80,18 +86,11 @@ class RobustLoss(WeightedLoss):
             return self._ledger.watch(loss, Entry(sums, counts, None))  # _pending pools the ranks
 
         sums, counts, ranks = self._over_ranks(sums, counts)
-        # On the CPU it costs nothing to look, and most batches hold every group.
-        if counts.is_cpu and ranks == 1 and not torch.compiler.is_compiling() and counts.all():
-            values = sums / counts
-            weights = self._look_ahead(values)
-            reading = Reading(values, [weights, values, counts.sign()])
-            loss = _weighted_sum(losses, weights / counts, groups)
-        else:
-            reading = self._read(sums, counts)
-            weights = reading.state[0]
-            # DDP and FSDP average the ranks' gradients, and the group means need their sum.
-            loss = _weighted_sum(losses, ranks * weights / _divisor(counts), groups)
-            loss = _with_value(loss, (weights * reading.values).sum())
+        reading = self._read(sums, counts)
+        weights = reading.state[0]
+        # DDP and FSDP average the ranks' gradients, and the group means need their sum.
+        loss = _weighted_sum(losses, ranks * weights / _divisor(counts), groups)
+        loss = _with_value(loss, (weights * reading.values).sum())
         return self._ledger.watch(loss, Entry(sums, counts, reading))
 
     @torch.no_grad()
@@ -123,6 +122,24 @@ class RobustLoss(WeightedLoss):
 
     def extra_repr(self) -> str:
         return f"num_groups={self.num_groups}, prox={self.prox!r}"
+
+    def _fits_host(self, losses: Tensor) -> bool:
+        if torch.compiler.is_compiling() or type(losses) is not Tensor or not losses.is_cpu:
+            return False
+        plain = type(self.prox) is Simplex and self.prox.total.number == 1
+        learning = self.training and losses.requires_grad and self._ledger.plan is None
+        small = self.num_groups <= MOST_GROUPS
+        return plain and learning and small and world_size(self.distributed) == 1
+
+    def _settle(self, recenter: float, step: float, pull: float) -> None:
+        entry = self._ledger.unread()
+        if not isinstance(entry, HostEntry):
+            return super()._settle(recenter, step, pull)
+        owed_before = recenter and self.owed_step.item()
+        self._host.commit(entry, self._buffers, (step, pull))
+        if owed_before:
+            self.center.lerp_(self.weights, recenter)
+        return self._ledger.reset()
 
     def _pending(self) -> Reading | None:
         entry, plan = self._ledger.peek(), self._ledger.plan
@@ -172,7 +189,7 @@ class RobustLoss(WeightedLoss):
             groups = groups.to(losses.device, torch.int64)
         return (losses, groups) if losses.ndim == 1 else (losses.reshape(-1), groups.reshape(-1))
 
-    def _as_samples(self, means: Tensor, counts: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _as_samples(self, means: Tensor, counts: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
         """Treat each group as one sample that holds the group's summed loss."""
         for name, tensor in (("losses", means), ("counts", counts)):
             if tensor is not None and tensor.shape != (self.num_groups,):
@@ -182,7 +199,7 @@ class RobustLoss(WeightedLoss):
                 )
         ids = torch.arange(self.num_groups, device=means.device)
         if counts is None:
-            return means, ids, torch.ones_like(means)
+            return means, ids, None
         if counts.is_cpu and not torch.compiler.is_compiling() and not (counts >= 0).all():
             raise ValueError(f"counts must be non-negative, got {counts.min().item()}")
         sizes = counts.detach().to(means)

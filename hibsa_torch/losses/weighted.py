@@ -50,14 +50,16 @@ class WeightedLoss(nn.Module):
             return None
         return entry.reading or self._read(entry.sums, entry.counts)
 
-    def _commit(self, reading: Reading, recenter: float) -> None:
-        torch._foreach_copy_(self._learned(), reading.state)
-        if recenter:
-            self.center.lerp_(self.weights, recenter * self.owed_step.sign())
-
-    def _owe(self, step: float, pull: float) -> None:
+    def _settle(self, recenter: float, step: float, pull: float) -> None:
+        """Commit the y-update that was owed, and owe the next one with these coefficients."""
+        reading = self._pending()
+        if reading is not None:
+            torch._foreach_copy_(self._learned(), reading.state)
+            if recenter:
+                self.center.lerp_(self.weights, recenter * self.owed_step.sign())
         self.owed_step.fill_(step)
         self.owed_pull.fill_(pull)
+        self._ledger.reset()
 
     def _learned(self) -> list[Tensor]:
         """Return the buffers that a reading's state replaces."""
@@ -73,7 +75,7 @@ class WeightedLoss(nn.Module):
 
     def _adopt(self, values: Tensor) -> Tensor:
         """Move to the device of `values`, and return them in the precision of the weights."""
-        weights = self.weights
+        weights: Any = self._buffers["weights"]  # faster than the attribute
         if values.dtype == weights.dtype and values.device == weights.device:
             return values
         if not values.is_floating_point():

@@ -17,7 +17,7 @@ def stationarity_gap(
     params = [param for group in groups for param in group["params"]]
     ledgers = [group["loss"]._ledger for group in groups if "loss" in group]
     gradients = [param.grad for param in params]
-    pending = [(ledger.peek(), ledger.plan) for ledger in ledgers]
+    pending = [(ledger.unread(), ledger.plan) for ledger in ledgers]
     try:
         evaluate(closure, groups, groups, ranks)
         average_max_gradients(groups, ranks)

@@ -10,7 +10,7 @@ from .._checks import fraction
 from .._ranks import Ranks
 from .._tensors import widen
 from ..updates import InnerAscent, Subproblem, blend, damped, solve_surrogate
-from .gradients import Closure, average_max_gradients, evaluate
+from .gradients import Closure, average_max_gradients, clear, evaluate
 from .groups import Group, publish_weight, step_of, tensors_of, weight_at
 from .guard import check_finite
 from .moves import Ascent, Descent, Moves, apply, max_point, max_state, project
@@ -57,7 +57,6 @@ class Iteration:
 
     def finish_simultaneous(self) -> None:
         self.step_wrapped(self.mins)
-        self._commit_losses()
         self.finish()
 
     def alternate(self, closure: Closure, first_call_done: bool) -> None:
@@ -73,12 +72,12 @@ class Iteration:
             self._plan_descents([block], moves)
             apply(moves)
             self.step_wrapped([block])
-            if index == 0:
-                self._commit_losses()
-                for group, _, _ in self.losses:
-                    group["loss"]._owe(0.0, 0.0)  # the later blocks see the same y
+            for group, _, _ in self.losses:
+                # Commit y after the first block, and owe nothing so that the others see the same y.
+                group["loss"]._settle(group["recenter"], 0.0, 0.0)
         if self.maxes:
             self._ascend_with(closure)
+            clear(self.groups, keep_gradients=True)
         self.finish()
 
     def finish(self) -> None:
@@ -89,8 +88,7 @@ class Iteration:
                 points = [s.get("master", p) for p, s in zip(params, states, strict=True)]
                 torch._foreach_lerp_([s["center"] for s in states], points, group["recenter"])
         for group, step, gamma in self.losses:
-            group["loss"]._owe(step, step * gamma)
-            group["loss"]._ledger.reset()
+            group["loss"]._settle(group["recenter"], step, step * gamma)
         for group, _, weight in (*self.mins, *self.maxes, *self.losses):
             publish_weight(group, weight)
 
@@ -181,12 +179,6 @@ class Iteration:
                 params = [param for param in group["params"] if param.grad is not None]
                 if params:
                     project(params, step, group["prox"])
-
-    def _commit_losses(self) -> None:
-        for group, _, _ in self.losses:
-            reading = group["loss"]._pending()
-            if reading is not None:
-                group["loss"]._commit(reading, group["recenter"])
 
     def _guard(self, groups: list[Group]) -> None:
         if self.guarded:

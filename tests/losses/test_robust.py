@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from hibsa_torch import HiBSA, RobustLoss, prox
+from hibsa_torch.prox.simplex import onto_simplex
 from tests.helpers import (
     assert_near,
     assert_same_model,
@@ -150,3 +151,22 @@ def test_casting_a_parent_to_bfloat16_spares_the_weights():
 def test_bad_input(losses, groups, message):
     with pytest.raises((ValueError, TypeError), match=message):
         RobustLoss(3)(leaf(losses), None if groups is None else torch.tensor(groups))
+
+
+def test_the_host_path_equals_the_tensor_path():
+    data = batches(30, DOUBLE)
+    data[7] = (*data[7][:2], data[7][2] % 2)  # one step in between takes the tensor path anyway
+    wrapped = robust_setup(DOUBLE, rho=0.5, max_prox=lambda v, step: onto_simplex(v))
+    assert_same_run(
+        plain_loop(*robust_setup(DOUBLE, rho=0.5), data), plain_loop(*wrapped, data), 1e-12
+    )
+
+
+def test_the_host_path_follows_buffers_that_move_or_are_overwritten():
+    data, ends = batches(4), []
+    for operator in (None, lambda v, step: onto_simplex(v)):
+        run = plain_loop(*robust_setup(max_prox=operator), data[:2])
+        run[1].share_memory()
+        run[1].weights.copy_(torch.tensor([0.1, 0.1, 0.8]))
+        ends.append(plain_loop(*run, data[2:]))
+    assert_same_run(*ends, 1e-6)
