@@ -189,7 +189,9 @@ class RobustLoss(WeightedLoss):
             groups = groups.to(losses.device, torch.int64)
         return (losses, groups) if losses.ndim == 1 else (losses.reshape(-1), groups.reshape(-1))
 
-    def _as_samples(self, means: Tensor, counts: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _as_samples(
+        self, means: Tensor, counts: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Treat each group as one sample that holds the group's summed loss."""
         for name, tensor in (("losses", means), ("counts", counts)):
             if tensor is not None and tensor.shape != (self.num_groups,):

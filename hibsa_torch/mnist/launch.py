@@ -24,7 +24,7 @@ def pick_device(name: str) -> torch.device:
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """The network is too small to gain from threads, and on a busy machine they stall each other."""
+    """The network is too small to gain from threads, and under load they stall each other."""
     before = torch.get_num_threads()
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)

@@ -53,7 +53,9 @@ class Training:
         self.settings = settings
         self.train, self.test = data.train.to(device), data.test.to(device)
         self.history: list[dict[str, Any]] = []
-        self._data_id = zlib.crc32(data.train.images.numpy(), zlib.crc32(data.train.labels.numpy()))
+        self._data_id = zlib.crc32(
+            data.train.images.numpy().data, zlib.crc32(data.train.labels.byte().numpy().data)
+        )
         self._is_sample = data.is_sample
         self._sampler = BalancedSampler(
             domain_of(data.train.labels), settings.batch_size // 2, settings.seed
@@ -149,6 +151,6 @@ class Training:
         return self.robust(losses, domain_of(batch.labels))
 
     def _full_objective(self) -> Tensor:
-        """Return the robust loss on the unshifted images, with the penalty that weight decay stands for."""
+        """Return the robust loss on the unshifted images, with weight decay as a penalty."""
         squares = sum(param.square().sum() for param in self.model.parameters())
         return self._loss(self.train[self._share]) + WEIGHT_DECAY / 2 * squares

@@ -41,7 +41,9 @@ def as_groups(params: Any, maximize: bool) -> list[Group]:
         raise ValueError(f"{name} is empty{hint}")
     whole = [item for item in items if isinstance(item, dict | WeightedLoss)]
     loose = [item for item in items if not isinstance(item, dict | WeightedLoss)]
-    groups = [dict(item) if isinstance(item, dict) else {"params": item} for item in whole]
+    groups: list[Group] = [
+        dict(item) if isinstance(item, dict) else {"params": item} for item in whole
+    ]
     groups += [{"params": loose}] if loose else []
     for group in groups:
         if group.setdefault("maximize", maximize) != maximize:

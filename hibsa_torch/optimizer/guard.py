@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -46,7 +47,7 @@ def _entries(gradient: Tensor) -> Tensor:
 class Snapshot:
     """A copy of everything that a closure step changes before it has seen its last gradient."""
 
-    def __init__(self, groups: list[Group], states: list[dict[Tensor, Any]]) -> None:
+    def __init__(self, groups: list[Group], states: Sequence[dict[Tensor, Any]]) -> None:
         self._tensors = [param for group in groups for param in group["params"]]
         for group in groups:
             self._tensors += group["loss"].buffers() if "loss" in group else []

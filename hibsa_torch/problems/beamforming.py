@@ -130,8 +130,14 @@ def _checked_covariances(given: Any) -> Tensor:
     skew = (q - q.mH).abs().amax((-2, -1))
     require("covariances", skew, skew <= slack, "Hermitian, with |Q - Q^H| = 0")
     q = (q + q.mH) / 2
-    lowest = torch.linalg.eigvalsh(q)[..., 0]
-    require(
-        "covariances", lowest, lowest >= -slack, "positive semidefinite, with no eigenvalue below 0"
-    )
+    # Cholesky is much cheaper than the eigenvalues, which only an error needs.
+    lifted = q + torch.diag_embed(slack[..., None].expand(q.shape[:-1]))
+    if torch.linalg.cholesky_ex(lifted).info.any():
+        lowest = torch.linalg.eigvalsh(q)[..., 0]
+        require(
+            "covariances",
+            lowest,
+            lowest >= -slack,
+            "positive semidefinite, with no eigenvalue below 0",
+        )
     return q

@@ -33,7 +33,7 @@ class BilinearGame:
         batch: int | None = None,
         seed: int = 0,
     ) -> Self:
-        """Draw a square Gaussian matrix. `condition` respaces its singular values from there to 1."""
+        """Draw a square Gaussian matrix. `condition` spaces its singular values from it to 1."""
         matrix = Draws(seed, batch).normal(size, size)
         if condition is None:
             return cls(matrix)

@@ -28,7 +28,8 @@ class Decentralized:
 
     Example:
         >>> pulls = [lambda x: (x - 0).square().sum(), lambda x: (x - 4).square().sum()]
-        >>> Decentralized(pulls, [(0, 1)], torch.zeros(2, 1), bounds=1.0).solve().x.round(decimals=3)
+        >>> result = Decentralized(pulls, [(0, 1)], torch.zeros(2, 1), bounds=1.0).solve()
+        >>> result.x.round(decimals=3)
         tensor([[1.5000],
                 [2.5000]])
     """
@@ -47,7 +48,8 @@ class Decentralized:
         self.x0 = as_array("x0", x0, complex_=True)
         if self.x0.ndim not in (2, 3) or self.x0.shape[-2] != agents:
             raise ValueError(
-                f"x0 must have one row for each of the {agents} agents, got shape {tuple(self.x0.shape)}"
+                f"x0 must have one row for each of the {agents} agents, "
+                f"got shape {tuple(self.x0.shape)}"
             )
         self.edges = checked_edges(edges, agents).to(self.x0.device)
         batch = self.x0.shape[:-2]
@@ -112,7 +114,8 @@ class Decentralized:
         for agent, cost in enumerate(costs):
             if cost.shape != self.x0.shape[:-2]:
                 raise ValueError(
-                    f"objective {agent} must return shape {tuple(self.x0.shape[:-2])}, got {tuple(cost.shape)}"
+                    f"objective {agent} must return shape {tuple(self.x0.shape[:-2])}, "
+                    f"got {tuple(cost.shape)}"
                 )
         mismatch = self.differences(torch.stack(agents, -2)) - differences
         total = (self.weights * torch.stack(costs, -1)).sum(-1)

@@ -44,7 +44,7 @@ def expanded(
 
 
 def shaped_like(name: str, value: Any, like: Tensor) -> Tensor:
-    """Return `value` with the dtype and device of `like`, keeping its graph, if the shapes agree."""
+    """Check the shape, and take the dtype and device of `like`. The graph is kept."""
     tensor = to_tensor(value)
     if tensor.shape != like.shape:
         raise ValueError(f"{name} must have shape {tuple(like.shape)}, got {tuple(tensor.shape)}")

@@ -59,14 +59,14 @@ class Jamming:
         seed: int = 0,
         **options: Any,
     ) -> Self:
-        """Draw the paper's setting: Rayleigh gains, noise 1/2, an SNR of 1 dB, a jammer with N/2."""
+        """Draw the paper's setting: Rayleigh gains, noise 1/2, SNR 1 dB, jammer budget N/2."""
         draws = Draws(seed, batch)
         gains = draws.rayleigh_gains(users, users, channels)
         paper = {"noise": 0.5, "budget": 10**0.1, "jammer_budget": channels / 2}
         return cls(gains, draws.rayleigh_gains(users, channels), **paper | options)
 
     def rates(self, powers: Any, jammer_powers: Any) -> Tensor:
-        """Return each user's rate in bits, for powers[k, n] and jammer_powers[n]. Differentiable."""
+        """Return each user's rate in bits, for powers[k, n] and jammer_powers[n]."""
         powers = shaped_like("powers", powers, self.jammer_gains)
         jammer_powers = shaped_like("jammer_powers", jammer_powers, self.jammer_gains[..., 0, :])
         return self._links.rates(powers, self.jammer_gains * jammer_powers[..., None, :])

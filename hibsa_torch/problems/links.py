@@ -83,4 +83,5 @@ def max_min(
 
 
 def with_rates(result: Result, rates: Tensor, value: Tensor, **replaced: Any) -> RateResult:
-    return RateResult(**vars(result) | {"value": value, **replaced}, rates=rates)
+    fields: dict[str, Any] = vars(result) | {"value": value, **replaced}
+    return RateResult(**fields, rates=rates)

@@ -40,6 +40,7 @@ class AdaptiveIteration(Method):
             (DenseMetric if dense else LimitedMemory)(problem.x.size, length), self.here
         )
         self.iteration = 0
+        gamma = torch.maximum(gamma, self.envelope.gamma)
         self.start, self.first_gamma, self.first_length = start, gamma, length
         self.least_gamma = gamma
         self.restarts = torch.zeros_like(gamma)
@@ -53,8 +54,8 @@ class AdaptiveIteration(Method):
 
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
         point = self._plan_step()
-        x_gap, y_gap = self.problem.residuals(point)
-        gap = torch.hypot(x_gap, y_gap)
+        x_gap, self.y_gap = self.problem.residuals(point)
+        gap = torch.hypot(x_gap, self.y_gap)
         self.idle = torch.where(gap < 0.9 * self.best_gap, 0, self.idle + 1)
         self.best_gap = torch.minimum(gap, self.best_gap)
         done = gap <= 0.9 * self.tol  # the margin outlasts the rounding of the final check
@@ -62,7 +63,7 @@ class AdaptiveIteration(Method):
         if self.relative:
             size = torch.maximum(point.f.abs(), 1e-3 * self.scale.clamp(max=1))
             self.y_tol = self.y_tol * (2 * size).clamp(max=1)
-            settled = (y_gap <= self.y_tol) & (self.direction.decrease() <= 1e-2 * self.y_tol)
+            settled = (self.y_gap <= self.y_tol) & (self.direction.decrease() <= 1e-2 * self.y_tol)
             settled &= x_gap * point.x.abs().amax(-1).clamp(min=1) <= 10 * self.tol * size
             done &= settled | (self.idle > POLISH_PATIENCE)
         status = (self.idle > PATIENCE + self.iteration // 8) * Status.STALLED.value
@@ -87,6 +88,12 @@ class AdaptiveIteration(Method):
         self.idle = self.idle.masked_fill(gained, 0)
         self.effort = self.effort + torch.where(accepted, 1, EASY_STAGE)
         self._recenter(accepted)
+        stuck = self.idle == PATIENCE // 2 + 1
+        if stuck.any():  # perhaps on curvature learned far away: try a fresh, short step
+            size = self.point.f.abs() + 1e-3 * self.scale.clamp(max=1)
+            self.search.forget(
+                stuck, 1e-2 * size / norm(self.direction.reduced).clamp(min=1e-100) ** 2
+            )
         if not isinstance(problem, MinimaxProblem):
             self._restart(self._is_running_away() & (self.restarts < MOST_RESTARTS))
 
@@ -105,7 +112,7 @@ class AdaptiveIteration(Method):
         again = envelope.at(self.problem, self.start.x, self.start.y)
         self.point = again.where(mask, self.point)
         self.here = envelope.sample(self.problem, again).where(mask, self.here)
-        self.search.metric.reset(mask, self.first_length)
+        self.search.forget(mask, self.first_length)
         self.idle = self.idle.masked_fill(mask, 0)
 
     def _plan_step(self) -> Point:
@@ -135,18 +142,22 @@ class AdaptiveIteration(Method):
             y = choose(solved & (self.search.share == 1), self.next_y, y)
         distance = norm(y - envelope.center)
         pull = envelope.gamma * distance
-        little = (0.1 if modelled else 0.03) * pull * distance
+        little = envelope.recenter_share * pull * distance
         due = accepted & (distance > 0) & (self.direction.decrease() <= little)
         # gamma falls when a stage gained too little, or when it was easy and gamma has room.
         needed = torch.where(self.effort <= EASY_STAGE, 0.01, 0.8) if modelled else 0.5
         slow = due & (pull > needed * self.last_pull) & (pull > self.y_tol)
         # Rounding in y grows as 1 / gamma, and may be all that keeps x from settling.
         noisy = (self.idle % 12 == 11) & (envelope.gamma < self.first_gamma)
-        due |= noisy
+        # A gamma from a far start can be so large that y's move rounds to nothing.
+        notable = self.y_gap > self.problem.eps**0.5 * norm(self.point.y_gradient).clamp(max=1)
+        frozen = notable & (self.y_gap < 1e-13 * envelope.gamma * norm(y))
+        slow |= frozen
+        due |= noisy | frozen
         self.stale = torch.zeros_like(due) if modelled else due
         if not due.any():
             return
-        unmoved = (pull / self.last_pull - 1).abs() < 0.01  # gamma is far too large
+        unmoved = frozen | ((pull / self.last_pull - 1).abs() < 0.01)  # gamma is far too large
         factor = torch.where(noisy, 10.0, torch.where(slow, torch.where(unmoved, 0.1, 1 / 3), 1.0))
         envelope.center = choose(due, y, envelope.center)
         envelope.gamma = torch.maximum(envelope.gamma * factor, 1e-100 * self.first_gamma)
@@ -165,4 +176,5 @@ def _envelope(problem: Problem, start: Point, gamma: Tensor, dense: bool) -> Env
     if small and problem.y.is_differentiable(start.y) and problem.is_linear_in_y(start):
         # It sees the kinks ahead, so it can start with sharper ones.
         return JacobianEnvelope(start.y, gamma / 10 if losses else gamma)
-    return (LossEnvelope if losses else ConcaveEnvelope)(start.y, gamma)
+    # Without a Jacobian the kinks must be learned, which is quicker while they are soft.
+    return LossEnvelope(start.y, 10 * gamma) if losses else ConcaveEnvelope(start.y, gamma)

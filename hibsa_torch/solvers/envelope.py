@@ -19,6 +19,9 @@ from .search import Sample, Search, reduce
 class Envelope(Rows):
     """The y of every instance's point maximises for the `center` and `gamma` held here."""
 
+    recenter_share = 0.1
+    """The centre moves once the expected decrease is under this share of gamma |y - center|^2."""
+
     def __init__(self, center: Tensor, gamma: Tensor) -> None:
         self.center, self.gamma = center, gamma
 
@@ -54,6 +57,8 @@ class Envelope(Rows):
 class LossEnvelope(Envelope):
     """For `minimax`: one projection between the forward and the backward pass."""
 
+    recenter_share = 0.2
+
     def at(self, problem: Problem, x: Tensor, y: Tensor) -> Point:
         assert isinstance(problem, MinimaxProblem)
         return problem.respond(x, lambda losses: self.response(problem, losses))
@@ -83,6 +88,7 @@ class ConcaveEnvelope(Envelope):
     """For any f concave in y: an inner quasi-Newton ascent, of one step if f is linear in y."""
 
     MOST_STEPS = 200
+    recenter_share = 0.03
 
     def __init__(self, center: Tensor, gamma: Tensor) -> None:
         super().__init__(center, gamma)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .rows import choose, dot, norm, times
 from .newton import Quadratic, newton_direction
+from .rows import choose, dot, norm, times
 from .search import Direction, Metric, reduce
 from .side import Side
 
@@ -50,6 +50,7 @@ class DenseMetric(Metric):
             mask & self.fresh & (scale > 0), 1 / scale.clamp(min=1e-3 * self.matrix[:, 0, 0])
         )
         expected = times(self.matrix, move)
+        broken = mask & (dot(move, expected) <= 0) & (scale.abs() > 0)
         # Powell's rule alone would blow the matrix up where f curves downwards: only flatten it.
         change = _damp(move, choose(dot(move, change) <= 0, 0.2 * expected, change), expected)
         added = change * dot(move, change).rsqrt()[:, None]
@@ -59,6 +60,8 @@ class DenseMetric(Metric):
         pair = pair.masked_fill(~mask[:, None, None], 0)
         self.matrix = torch.baddbmm(self.matrix, pair.mT, pair * pair.new_tensor([[1], [-1]]))
         self.fresh = self.fresh & ~mask
+        # Curvature from a far start can outweigh today's until the matrix rounds to indefinite.
+        self.reset(broken, 1 / scale.abs())
 
     def reset(self, mask: Tensor, length: Tensor) -> None:
         if mask.any():
@@ -78,7 +81,7 @@ class LimitedMemory(Metric):
     """
 
     def __init__(self, size: int, length: Tensor) -> None:
-        slots = min(2 * size, 30 if size <= 10_000 else 10)
+        slots = min(2 * size, 20 if size <= 10_000 else 10)
         self.length = length
         self.moves = length.new_zeros(len(length), slots, size)
         self.changes = torch.zeros_like(self.moves)

@@ -135,12 +135,12 @@ class _Newton(Rows):
 
 def newton_direction(side: Side, x: Tensor, model: Quadratic) -> Direction:
     gradient, hessian = model.expand(None)
-    length = 1 / hessian.diagonal(0, 1, 2).mean(-1)
+    length = 1 / hessian.diagonal(0, 1, 2).abs().mean(-1)
     aim, end, reduced = reduce(side, x, gradient, length)
     rows = torch.arange(len(x), device=x.device)
     newton = _Newton(side, model, x, length, torch.zeros_like(x), aim, end, rows)
     best, exact = newton.step(gradient, hessian)
-    usable = exact | (dot(newton.move, reduced) < 0)
+    usable = (exact | (dot(newton.move, reduced) < 0)) & newton.move.sum(-1).isfinite()
     move = choose(usable, newton.move, -length[:, None] * reduced)
     aim, straight = choose(usable, newton.aim, aim), usable & (exact | (best < 0))
     best = best.nan_to_num(0).clamp(max=0)
@@ -150,7 +150,7 @@ def newton_direction(side: Side, x: Tensor, model: Quadratic) -> Direction:
             break
         newton = newton.keep(unsettled)
         value, exact = newton.step(*newton.model.expand(newton.move))
-        better = exact | (value < best[newton.rows])
+        better = (exact | (value < best[newton.rows])) & newton.end.sum(-1).isfinite()
         rows = newton.rows[better]
         best[rows], straight[rows] = value[better], True
         aim[rows], move[rows] = newton.aim[better], (newton.end - newton.x)[better]

@@ -198,7 +198,8 @@ def _map(data: Any, function: Callable[[Any], Tensor]) -> Any:
         return {key: _map(part, function) for key, part in data.items()}
     if isinstance(data, Sequence) and not isinstance(data, str):
         parts = [_map(part, function) for part in data]
-        return getattr(data, "_make", type(data))(parts)
+        rebuild: Any = getattr(data, "_make", type(data))  # named tuples have _make
+        return rebuild(parts)
     return function(data)
 
 

@@ -59,7 +59,8 @@ class Result:
             )
         counts = ", ".join(f"{self.reason.count(r)} {r}" for r in sorted(set(self.reason)))
         return (
-            f"Result({len(self.reason)} instances: {counts}; iterations<={int(self.iterations.max())}, "
+            f"Result({len(self.reason)} instances: {counts}; "
+            f"iterations<={int(self.iterations.max())}, "
             f"median value={torch.nanmedian(self.value).item():.6g}, "
             f"worst gap={self.gap.max().item():.1e}, tol={self.tol:.0e})"
         )

@@ -1,4 +1,4 @@
-"""First guesses for the adaptive solver. They come from the start and follow the problem's units."""
+"""First guesses for the adaptive solver, taken from the start in the problem's own units."""
 
 from typing import NamedTuple
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from .rows import Rows, choose, dot, norm
 from .side import Side
 
-
 FAILURES_BEFORE_RESET = 12
 
 
@@ -81,6 +80,11 @@ class Search(Rows):
         self.radius = torch.full_like(start.value, torch.inf)
         self.failures = torch.zeros_like(start.value, dtype=torch.long)
         self.first_noise = start.noise
+
+    def forget(self, mask: Tensor, length: Tensor) -> None:
+        """Start these instances afresh, with a gradient step of this length."""
+        self.metric.reset(mask, length)
+        self.radius = self.radius.masked_fill(mask, torch.inf)
 
     def propose(self, side: Side, here: Sample, direction: Direction) -> Tensor:
         """Return the next trial point, which is always in the set."""

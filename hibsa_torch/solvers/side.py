@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import to_tensor
-from ..prox import Box, Prox, Simplex
+from ..prox import Ball, Box, Prox, Simplex
 from ..prox.base import check_prox
 from ..updates import apply_prox, residuals
 from .rows import Rows, dot, jacobian
@@ -24,6 +24,12 @@ class Block:
         self.shape = start.shape[1:]
         self.size = math.prod(self.shape) * (2 if start.is_complex() else 1)
         self.built_in = isinstance(prox, Prox)
+        # A ball is the same on the real view, where it is several times faster.
+        on_pairs = (
+            start.is_complex() and isinstance(prox, Ball) and prox.dim == -1 and start.ndim > 1
+        )
+        plain = on_pairs and prox.radius.number is not None
+        self.real_shape = (*self.shape[:-1], 2 * self.shape[-1]) if plain else ()
         self.needs_all_rows = batched and (not self.built_in or prox._varies_along_first(start))
         if batched and self.built_in and prox._couples_first(start):
             raise ValueError(
@@ -40,10 +46,14 @@ class Block:
     def apply_prox(self, flat: Tensor, step: Tensor, instances: Tensor) -> Tensor:
         if self.prox is None:
             return flat
-        point = self.unflatten(flat)
+        point = (
+            flat.reshape(len(flat), *self.real_shape) if self.real_shape else self.unflatten(flat)
+        )
         if not self.built_in:
             point = point.to(self.start.dtype, copy=True)  # it might work in place
-        if not self.batched:
+        if self.built_in and self.prox.is_set and self.batched and not self.needs_all_rows:
+            result = self.prox(point)
+        elif not self.batched:
             result = apply_prox(self.prox, [point[0]], step.item())[0][None]
         elif self.needs_all_rows and len(flat) < len(self.start):
             steps = step.new_ones(len(self.start)).index_copy(0, instances, step)

@@ -101,7 +101,9 @@ def test_power_control_in_raw_powers_and_rates():
     assert (-result.value.numpy() >= 0.999 * best_common_rate(gains.numpy())).mean() >= 0.99
 
 
-@pytest.mark.parametrize("start", [(-20, 20), (100, -100), (1e4, 1e4)])
-def test_far_starts(start):
-    result = minimax(SMALL["CB2"].losses, torch.tensor(start, dtype=torch.float64))
-    assert SMALL["CB2"].error(result.value.item()) < 1e-6
+@pytest.mark.parametrize("name", SMALL)
+def test_far_starts(name):
+    case = SMALL[name]
+    starts = 20 * torch.randn(50, len(case.start)).double()  # CB2's losses reach 1e30 here
+    result = minimax(torch.vmap(case.losses), starts, batched=True)
+    assert max(map(case.error, result.value.tolist())) < 1e-6
