@@ -19,7 +19,7 @@ from .search import Search
 DENSE_VARIABLES_ALONE, DENSE_VARIABLES_IN_BATCH, DENSE_LOSSES = 300, 100, 1000
 
 PATIENCE = 40
-POLISH_PATIENCE = 20
+POLISH_PATIENCE, MOST_POLISH = 20, 300  # iterations under the tolerance, for a small scale
 EASY_STAGE = 6
 MOST_RESTARTS = 4
 
@@ -47,6 +47,7 @@ class AdaptiveIteration(Method):
         self.last_pull = torch.full_like(gamma, torch.inf)
         self.best_gap = torch.full_like(gamma, torch.inf)
         self.idle = torch.zeros_like(gamma)
+        self.polished = torch.zeros_like(gamma)
         self.effort = torch.zeros_like(
             gamma
         )  # iterations of this stage; a rejection counts as many
@@ -66,6 +67,8 @@ class AdaptiveIteration(Method):
             settled = (self.y_gap <= self.y_tol) & (self.direction.decrease() <= 1e-2 * self.y_tol)
             settled &= x_gap * point.x.abs().amax(-1).clamp(min=1) <= 10 * self.tol * size
             done &= settled | (self.idle > POLISH_PATIENCE)
+            self.polished = self.polished + (self.best_gap <= 0.9 * self.tol)
+            done |= self.polished > MOST_POLISH
         status = (self.idle > PATIENCE + self.iteration // 8) * Status.STALLED.value
         status = status.masked_fill(self._is_running_away(), Status.DIVERGED)
         return point, gap, status.masked_fill(done, Status.CONVERGED)

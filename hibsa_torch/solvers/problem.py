@@ -73,15 +73,15 @@ class Problem(Rows):
         """Ask autograd, then confirm at a second y that the coupling tells the truth."""
         with torch.enable_grad():
             try:
-                y = start.y.detach().requires_grad_()
-                (slope,) = torch.autograd.grad(self._f(start.x, y).sum(), y, create_graph=True)
+                x, y = start.x.detach().requires_grad_(), start.y.detach().requires_grad_()
+                (slope,) = torch.autograd.grad(self._f(x, y).sum(), y, create_graph=True)
                 if (
                     slope.requires_grad
                     and torch.autograd.grad(slope.sum(), y, allow_unused=True)[0] is not None
                 ):
                     return False
                 coupling = self.linearize(start.x, start.y).coupling
-            except RuntimeError:  # no second derivative
+            except RuntimeError:  # no second derivative, or no y in f
                 return False
         assert coupling is not None
         push = torch.arange(1, self.y.size + 1).to(start.y).sin() * (1 + norm(start.y)[:, None])

@@ -154,3 +154,9 @@ def test_complex_variables_on_both_sides():
 
     result = solve(f, torch.zeros_like(a[0]), torch.zeros_like(b), max_prox=prox.Ball(1))
     assert_near(result.x, torch.linalg.lstsq(a, b).solution, 1e-6)
+
+
+@pytest.mark.parametrize("f", [lambda x, y: (x - 2) ** 2, lambda x, y: -((y - 2) ** 2)])
+def test_a_side_that_f_ignores_stays_put(f):
+    result = solve(f, torch.tensor(0.0), torch.tensor(0.0))
+    assert_near(torch.stack([result.x, result.y]).sort().values, [0, 2], 1e-6)

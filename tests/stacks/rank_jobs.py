@@ -54,6 +54,14 @@ def robust_job(kind, wrap=list, **options):
     return outcome(model, robust.weights)
 
 
+def compiled_job():
+    model, robust, opt = robust_run("ddp")
+    plain_loop(
+        model, torch.compile(robust, fullgraph=True, backend="aot_eager"), opt, own_batches()
+    )
+    return outcome(model, robust.weights)
+
+
 def accumulation_job(with_losses):
     model, robust, opt = robust_run("ddp")
     data = own_batches(6)
@@ -97,6 +105,7 @@ JOBS = {
     ),
     "fsdp with L1": lambda: robust_job("fsdp", min_prox=prox.L1(0.1)),
     "fsdp with a prox across shards": lambda: robust_job("fsdp", min_prox=prox.Ball(0.5, dim=None)),
+    "ddp with a compiled loss": compiled_job,
     "accumulation": lambda: accumulation_job(with_losses=True),
     "accumulation from ids": lambda: accumulation_job(with_losses=False),
     "ddp closure": lambda: closure_job("ddp"),

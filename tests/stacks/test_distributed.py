@@ -12,6 +12,7 @@ from tests.helpers import ROOT, assert_near, assert_same_run, batches, leaf, pla
 from tests.stacks import rank_jobs
 
 pytestmark = [
+    pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf"),
     pytest.mark.xdist_group("ranks"),
     pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)"),
 ]
