@@ -48,12 +48,12 @@ class HostView:
 
         Returns None for all that the general path must handle: absent groups, bad ids, overflow.
         """
-        views = self._attach(buffers)
-        size = len(views["weights"])
         try:
+            views = self._attach(buffers)  # raises where NumPy is not installed
             sums = self._zeros.index_add(0, groups, losses.detach()).tolist()
         except (IndexError, RuntimeError):
             return None
+        size = len(sums)
         counts = torch.bincount(groups).tolist()
         if len(counts) < size or 0 in counts:
             return None
@@ -82,8 +82,8 @@ class HostView:
     def _attach(self, buffers: dict[str, Any]) -> dict[str, Any]:
         addresses = [buffer.data_ptr() for buffer in buffers.values()]
         if addresses != self._addresses:
-            self._addresses = addresses
             self._zeros, self._shares = (torch.zeros_like(buffers["weights"]) for _ in range(2))
             tensors = {**buffers, "shares": self._shares}
             self._views = {name: t.numpy().reshape(-1).data for name, t in tensors.items()}
+            self._addresses = addresses
         return self._views

@@ -1,6 +1,5 @@
 """The optimizer's public face."""
 
-from collections import defaultdict
 from typing import Any
 
 import torch
@@ -8,23 +7,22 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._checks import positive
-from .._ranks import Ranks, gathered
+from .._ranks import Ranks
 from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
 from ..updates import Surrogate
 from . import state_format
+from .builder import GroupBuilder
 from .gap import stationarity_gap
 from .gradients import Closure, clear, is_lightning
-from .groups import Group, as_groups, complete, publish_weight, weight_at
 from .guard import POLICIES, NonFiniteGradient, Snapshot
 from .iteration import Iteration
-from .moves import Moves, apply, max_state, with_tensor_steps
-from .wrapped import check_wrapped
+from .moves import Moves, apply, with_tensor_steps
+from .state import complete_state, is_state_probe, share_state
 
-_STATELESS = "stateless"
 _ATTRIBUTES = (
     *("nonfinite", "distributed", "iteration", "skipped"),
-    *("_building", "_side_defaults", "_state_is_complete", "_wrapped", "_zeroed"),
+    *("_building", "_builder", "_state_is_complete", "_wrapped", "_zeroed"),
 )
 
 
@@ -103,56 +101,26 @@ class HiBSA(Optimizer):
         self.nonfinite, self.distributed = nonfinite, distributed
         self.iteration = self.skipped = 0
         self._zeroed = False
-        self._side_defaults: dict[bool, Group] = {
-            False: {"lr": lr, "beta": beta, "prox": min_prox, "surrogate": min_surrogate},
-            True: {"lr": rho, "gamma": gamma, "prox": max_prox, "surrogate": max_surrogate}
-            | {"recenter": recenter, "inner_steps": inner_steps},
-        }
         self._wrapped = min_params if isinstance(min_params, Optimizer) else None
-        defaults: Group = {"lr": lr}
-        if self._wrapped is None:
-            mins = as_groups(min_params, maximize=False)
-        else:
-            mins = self._wrapped.param_groups
-            if any(group.get("maximize") for group in mins):
-                raise ValueError("the optimizer given as min_params has maximize=True")
-            if lr is not None and any(group["lr"] != lr for group in mins):
-                raise ValueError(f"lr={lr} contradicts the wrapped optimizer's own lr; drop it")
-            # OneCycleLR and CyclicLR look here for the momentum that they cycle.
-            shared = self._wrapped.defaults.keys() & {"lr", "momentum", "betas"}
-            defaults = {key: self._wrapped.defaults[key] for key in shared}
-            self._side_defaults[False]["lr"] = defaults["lr"]
-        # Check copies first, so that an error leaves a wrapped optimizer as it was.
-        groups: list[Group] = []
-        for group in [*mins, *as_groups(max_params, maximize=True)]:
-            groups.append(self._checked(group, groups, defaults))
-        for name, side in (
-            ("min_params", groups[: len(mins)]),
-            ("max_params", groups[len(mins) :]),
-        ):
-            if not any(group["params"] or "loss" in group for group in side):
-                raise ValueError(f"{name} is empty")
-        if self._wrapped is not None:
-            for index, group in enumerate(mins):
-                for alias in group.keys() - groups[index].keys():
-                    del group[alias]
-                group.update(groups[index])
-                groups[index] = group
-        self._building = True
-        super().__init__(groups, defaults)
+        self._builder = GroupBuilder(
+            self._wrapped,
+            {"lr": lr, "beta": beta, "prox": min_prox, "surrogate": min_surrogate},
+            {"lr": rho, "gamma": gamma, "prox": max_prox, "surrogate": max_surrogate}
+            | {"recenter": recenter, "inner_steps": inner_steps},
+        )
+        self._building = True  # torch's constructor calls add_param_group
+        super().__init__(
+            self._builder.first_groups(min_params, max_params), self._builder.torch_defaults
+        )
         self._building = False
         if self._wrapped is not None:
             self.state.update(self._wrapped.state)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a last x-block, or with `maximize=True` a part of y. Schedules go on from r."""
-        if not isinstance(param_group, dict):
-            raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
         group = param_group
         if not self._building:
-            group = self._checked(param_group, self.param_groups, self.defaults)
-            if self._wrapped is not None and not group["maximize"]:
-                self._wrapped.add_param_group(group)
+            group = self._builder.later_group(group, self.param_groups, max(self.iteration, 1))
         if "loss" in group and group["prox"] is not None:
             group["loss"].prox = group["prox"]
         self.param_groups.append(group)
@@ -210,32 +178,10 @@ class HiBSA(Optimizer):
         self.iteration = pairs[0][0]["iteration"]
         self._state_is_complete = False
         if self._wrapped is not None:
-            params = [param for group in self._wrapped.param_groups for param in group["params"]]
-            own = {
-                p: self.state[p]
-                for p in params
-                if _STATELESS not in self.state.get(p, [_STATELESS])
-            }
-            self._wrapped.__setstate__({"state": defaultdict(dict, own)})
+            share_state(self.state, self._wrapped)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {name: getattr(self, name) for name in _ATTRIBUTES}
-
-    def _checked(self, given: Group, taken: list[Group], defaults: Group) -> Group:
-        group = dict(given)
-        complete(group, self._side_defaults[bool(group.get("maximize"))], taken)
-        publish_weight(group, weight_at(group, max(self.iteration, 1)))
-        if self._wrapped is not None and not group["maximize"]:
-            check_wrapped(self._wrapped, group)
-            return group
-        for key in ("momentum", "weight_decay", "betas"):
-            if group.get(key):
-                raise ValueError(
-                    f"{key}={group[key]} would be ignored: it needs a torch optimizer as min_params"
-                )
-        if "betas" in defaults:
-            group["betas"] = defaults["betas"]
-        return group
 
     def _begin(self) -> Iteration:
         guarded = self.nonfinite != "propagate"
@@ -260,9 +206,9 @@ class HiBSA(Optimizer):
 
     def _plan(self, tensor_steps: bool = False) -> tuple[Iteration, Moves] | None:
         iteration = self._begin()
-        if not self.state and self._is_state_probe():
+        if not self.state and is_state_probe(self.param_groups):
             iteration.step_wrapped(iteration.mins, with_prox=False)
-            self._complete_state()
+            complete_state(self.param_groups, self.state)
             return None
         try:
             moves = iteration.simultaneous_moves()
@@ -311,24 +257,8 @@ class HiBSA(Optimizer):
     def _count_step(self) -> None:
         self.iteration += 1
         if not self._state_is_complete:
-            self._complete_state()
-
-    def _complete_state(self) -> None:
-        """Give every parameter an entry, as torch.distributed.checkpoint demands."""
-        for group in self.param_groups:
-            for param in group["params"]:
-                if group["maximize"]:
-                    max_state(param, self.state[param])
-                elif param not in self.state:
-                    self.state[param] = {_STATELESS: True}
-        self._state_is_complete = True
-
-    def _is_state_probe(self) -> bool:
-        """torch.distributed.checkpoint creates state by a step with zero rates and gradients."""
-        gradients = (p.grad for g in self.param_groups for p in g["params"] if p.grad is not None)
-        return all(group["lr"] == 0 for group in self.param_groups) and not any(
-            gathered(gradient).to_dense().any() for gradient in gradients
-        )
+            complete_state(self.param_groups, self.state)
+            self._state_is_complete = True
 
     def _wrapped_name(self) -> str | None:
         return None if self._wrapped is None else type(self._wrapped).__name__

@@ -13,7 +13,8 @@ from ..updates import InnerAscent, Subproblem, blend, damped, solve_surrogate
 from .gradients import Closure, average_max_gradients, clear, evaluate
 from .groups import Group, publish_weight, step_of, tensors_of, weight_at
 from .guard import check_finite
-from .moves import Ascent, Descent, Moves, apply, max_point, max_state, project
+from .moves import Ascent, Descent, Moves, apply, project
+from .state import max_point, max_state
 from .wrapped import step_wrapped
 
 Block = tuple[Group, float, float]

@@ -1,12 +1,12 @@
 """The tensor work of a step, apart from its bookkeeping so that torch.compile can take it whole."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._ranks import copy_into
-from .._tensors import Scalar, widen
+from .._tensors import Scalar
 from ..prox.base import ProxLike
 from ..updates import apply_prox, ascend, descend, descend_in_place
 
@@ -71,21 +71,3 @@ def with_tensor_steps(moves: Moves) -> Moves:
         [move._replace(step=wrap(move.step), pull=wrap(move.pull)) for move in moves.ascents],
         moves.writes,
     )
-
-
-def max_state(param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
-    """Return a max parameter's state, created on first use and never below float32."""
-    if "center" not in state:
-        wide = widen(param)
-        state["center"] = torch.zeros_like(wide)
-        if wide is not param:
-            state["master"] = wide
-    return state
-
-
-def max_point(param: Tensor, state: dict[str, Any]) -> Tensor:
-    """Return y in full precision. Entries that the user has overwritten win over the master."""
-    master = state.get("master")
-    if master is None:
-        return param
-    return master.copy_(torch.where(master.to(param.dtype) == param, master, param))

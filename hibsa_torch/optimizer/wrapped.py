@@ -1,5 +1,7 @@
 """A torch optimizer serving as the min side."""
 
+from typing import Any
+
 from torch import Tensor, optim
 
 from ..prox import Box, Prox
@@ -22,11 +24,21 @@ _ENTRYWISE = (
 )
 
 
+def check_wrappable(inner: optim.Optimizer, lr: Any) -> None:
+    if isinstance(inner, optim.LBFGS):
+        raise ValueError("LBFGS cannot be the min side: it runs a loop of its own in each step")
+    for group in inner.param_groups:
+        if "scheduled" in group:
+            raise ValueError(f"this {type(inner).__name__} already serves a HiBSA; build a new one")
+        if group.get("maximize"):
+            raise ValueError("the optimizer given as min_params has maximize=True")
+        if lr is not None and group["lr"] != lr:
+            raise ValueError(f"lr={lr} contradicts the wrapped optimizer's {group['lr']}; drop it")
+
+
 def check_wrapped(inner: optim.Optimizer, group: Group) -> None:
     """Refuse what would not be exact with this optimizer's step."""
     name = type(inner).__name__
-    if isinstance(inner, optim.LBFGS):
-        raise ValueError("LBFGS cannot be the min side: it runs a loop of its own in each step")
     if group["surrogate"] is not None:
         raise ValueError(
             f"a min_surrogate replaces the step of {name}; pass the parameters instead"

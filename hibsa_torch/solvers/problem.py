@@ -1,14 +1,14 @@
 """The user's function, evaluated and differentiated on the unfinished instances."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import to_tensor
 from ..prox import Simplex
+from .data import Data
 from .rows import Rows, dot, jacobian, norm
 from .side import Side
 
@@ -26,18 +26,6 @@ class Point(Rows):
     x_gradient: Tensor
     y_gradient: Tensor
     coupling: Tensor | None = None
-
-
-class Data(Rows):
-    """Per-instance data: a tensor, or a tuple, list or dict of tensors."""
-
-    def __init__(self, given: Any, instances: int | None) -> None:
-        self.given = given
-        if instances is not None:
-            self.given = _map(given, lambda part: _checked_data(part, instances))
-
-    def keep(self, rows: Tensor) -> "Data":
-        return Data(_map(self.given, lambda part: part[rows.to(part.device)]), None)
 
 
 class Problem(Rows):
@@ -191,23 +179,3 @@ def _call(problem: Problem, function: Callable[..., Any], *points: tuple[Side, T
             f"instances, got shape {tuple(result.shape)}"
         )
     return (result[instances] if padded else result).to(problem.x.dtype)
-
-
-def _map(data: Any, function: Callable[[Any], Tensor]) -> Any:
-    if isinstance(data, Mapping):
-        return {key: _map(part, function) for key, part in data.items()}
-    if isinstance(data, Sequence) and not isinstance(data, str):
-        parts = [_map(part, function) for part in data]
-        rebuild: Any = getattr(data, "_make", type(data))  # named tuples have _make
-        return rebuild(parts)
-    return function(data)
-
-
-def _checked_data(given: Any, instances: int) -> Tensor:
-    part = to_tensor(given)
-    if part.shape[:1] != (instances,):
-        raise ValueError(
-            f"each tensor in data needs a first dimension of {instances} instances, "
-            f"got shape {tuple(part.shape)}"
-        )
-    return part

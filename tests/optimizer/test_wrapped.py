@@ -93,3 +93,10 @@ def test_refusals_leave_it_as_it_was(kind, options, message):
     with pytest.raises(ValueError, match=message):
         HiBSA(inner, [leaf(0.0)], **options)
     assert set(inner.param_groups[0]) == keys
+
+
+def test_it_cannot_serve_twice_with_the_first_ones_options():
+    inner = optim.Adam([leaf(1.0)])
+    HiBSA(inner, [leaf(0.0)], beta=1.0)
+    with pytest.raises(ValueError, match="already serves"):
+        HiBSA(inner, [leaf(0.0)], beta=2.0)

@@ -1,0 +1,41 @@
+"""The `data` argument, whose rows follow the unfinished instances."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._tensors import to_tensor
+from .rows import Rows
+
+
+class Data(Rows):
+    """Per-instance data: a tensor, or a tuple, list or dict of tensors."""
+
+    def __init__(self, given: Any, instances: int | None) -> None:
+        self.given = given
+        if instances is not None:
+            self.given = _map(given, lambda part: _checked_data(part, instances))
+
+    def keep(self, rows: Tensor) -> "Data":
+        return Data(_map(self.given, lambda part: part[rows.to(part.device)]), None)
+
+
+def _map(data: Any, function: Callable[[Any], Tensor]) -> Any:
+    if isinstance(data, Mapping):
+        return {key: _map(part, function) for key, part in data.items()}
+    if isinstance(data, Sequence) and not isinstance(data, str):
+        parts = [_map(part, function) for part in data]
+        rebuild: Any = getattr(data, "_make", type(data))  # named tuples have _make
+        return rebuild(parts)
+    return function(data)
+
+
+def _checked_data(given: Any, instances: int) -> Tensor:
+    part = to_tensor(given)
+    if part.shape[:1] != (instances,):
+        raise ValueError(
+            f"each tensor in data needs a first dimension of {instances} instances, "
+            f"got shape {tuple(part.shape)}"
+        )
+    return part
