@@ -1,0 +1,55 @@
+"""The runs whose checkpoints are kept in tests/checkpoints. Never change what they do.
+
+`python -m tests.format_runs` writes the files for a new format version.
+"""
+
+import torch
+
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox, schedules
+from hibsa_torch.cli import main
+from hibsa_torch.optimizer.state_format import FORMAT_VERSION
+from tests.helpers import ROOT
+
+FOLDER = ROOT / "tests" / "checkpoints"
+MNIST_FLAGS = ["mnist", "--sample", "--quiet", "--resume", "--checkpoint"]
+
+
+class Run:
+    """One optimizer with every kind of max group, and a min side that is plain or wrapped."""
+
+    def __init__(self, wrapped):
+        self.x = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64, requires_grad=True)
+        self.y = torch.tensor([0.5, 0.25], dtype=torch.bfloat16, requires_grad=True)
+        self.robust, self.lagrangian = RobustLoss(3), ConstrainedLoss(1, 1)
+        self.opt = HiBSA(
+            torch.optim.AdamW([self.x], lr=0.05) if wrapped else [("x", self.x)],
+            [self.robust, self.lagrangian, {"params": [self.y], "gamma": lambda r: 1 / r}],
+            rho=0.1,
+            beta=schedules.PowerLaw(0.5, 0.5),
+            recenter=0.1,
+            min_prox=prox.Box(-3, 3),
+        )
+
+    def go(self, steps):
+        for _ in range(steps):
+            self.opt.zero_grad()
+            x, groups = self.x, torch.tensor([0, 1, 2 if self.opt.iteration < 3 else 1])
+            loss = self.robust(x**2, groups) + (self.y * x[:2]).sum()
+            self.lagrangian(loss, x[0] - 0.5, x[2]).backward()
+            self.opt.step()
+        return torch.cat([self.x, self.y, self.robust.weights, self.lagrangian.weights]).detach()
+
+
+if __name__ == "__main__":
+    saved = {}
+    for wrapped in (False, True):
+        run = Run(wrapped)
+        run.go(5)
+        saved[wrapped] = {
+            "x": run.x.detach(),
+            "y": run.y.detach(),
+            "optimizer": run.opt.state_dict(),
+        }
+        saved[wrapped]["five steps later"] = Run(wrapped).go(10)
+    torch.save(saved, FOLDER / f"optimizer-v{FORMAT_VERSION}.pt")
+    main([*MNIST_FLAGS, str(FOLDER / f"mnist-v{FORMAT_VERSION}.pt"), "--steps", "300"])
