@@ -1,0 +1,36 @@
+import os
+import shutil
+import subprocess
+import sys
+
+from tests.helpers import ROOT
+
+
+def test_the_command_runs_from_a_wheel_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "hibsa_torch", source / "hibsa_torch")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-index"]
+    subprocess.run([*pip, "--no-build-isolation", "--target", site, source], check=True)
+    assert (site / "hibsa_torch/py.typed").exists()
+    assert (site / "hibsa_torch/mnist/sample/CREDIT.txt").exists()
+    command = [site / "bin/hibsa", "mnist", "--sample", "--steps", "5"]
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert "Worst-domain test accuracy" in done.stdout, done.stderr
+
+
+def test_the_core_needs_torch_alone():
+    absent = ("numpy", "tqdm", "matplotlib", "torchvision", "scipy")
+    code = f"""
+import sys
+sys.modules.update(dict.fromkeys({absent}))
+import torch
+from hibsa_torch import HiBSA, RobustLoss, minimax, problems
+x, robust = torch.ones(2, requires_grad=True), RobustLoss(2)
+HiBSA([x], robust, lr=0.5).step(lambda: robust(x**2))
+assert x.tolist() == [0.5, 0.5]
+assert minimax(lambda v: v**2, x).converged
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
