@@ -14,12 +14,11 @@ from .problem import MinimaxProblem, Point, Problem
 from .rows import choose, norm
 from .scales import first_scales
 from .search import Search
+from .stopping import PATIENCE, Stopping
 
 # Up to these sizes, matrices cost less than the iterations they save.
 DENSE_VARIABLES_ALONE, DENSE_VARIABLES_IN_BATCH, DENSE_LOSSES = 300, 100, 1000
 
-PATIENCE = 40
-POLISH_PATIENCE, MOST_POLISH = 20, 300  # iterations under the tolerance, for a small scale
 EASY_STAGE = 6
 MOST_RESTARTS = 4
 
@@ -28,7 +27,7 @@ class AdaptiveIteration(Method):
     """A stage is the run of iterations between two moves of the centre."""
 
     def __init__(self, problem: Problem, tol: float, relative: bool) -> None:
-        self.problem, self.tol, self.relative = problem, tol, relative
+        self.problem = problem
         start = problem.evaluate(problem.x.start(), problem.y.start())
         self.scale, gamma, length = first_scales(problem, start)
         limit = DENSE_VARIABLES_IN_BATCH if problem.x.batched else DENSE_VARIABLES_ALONE
@@ -36,46 +35,27 @@ class AdaptiveIteration(Method):
         self.envelope = _envelope(problem, start, gamma, dense)
         self.point = self.envelope.at(problem, start.x, start.y)
         self.here = self.envelope.sample(problem, self.point)
-        self.search = Search(
-            (DenseMetric if dense else LimitedMemory)(problem.x.size, length), self.here
-        )
-        self.iteration = 0
+        metric = (DenseMetric if dense else LimitedMemory)(problem.x.size, length)
+        self.search = Search(metric, self.here)
+        self.stopping = Stopping(tol, relative, self.scale)
         gamma = torch.maximum(gamma, self.envelope.gamma)
         self.start, self.first_gamma, self.first_length = start, gamma, length
         self.least_gamma = gamma
         self.restarts = torch.zeros_like(gamma)
         self.last_pull = torch.full_like(gamma, torch.inf)
-        self.best_gap = torch.full_like(gamma, torch.inf)
-        self.idle = torch.zeros_like(gamma)
-        self.polished = torch.zeros_like(gamma)
-        self.effort = torch.zeros_like(
-            gamma
-        )  # iterations of this stage; a rejection counts as many
+        # The iterations of this stage. One rejected step is enough to make it no easy stage.
+        self.effort = torch.zeros_like(gamma)
         self.stale = torch.zeros_like(gamma, dtype=torch.bool)  # the point predates the centre
 
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
         point = self._plan_step()
         x_gap, self.y_gap = self.problem.residuals(point)
-        gap = torch.hypot(x_gap, self.y_gap)
-        self.idle = torch.where(gap < 0.9 * self.best_gap, 0, self.idle + 1)
-        self.best_gap = torch.minimum(gap, self.best_gap)
-        done = gap <= 0.9 * self.tol  # the margin outlasts the rounding of the final check
-        self.y_tol = torch.full_like(gap, 0.5 * self.tol)
-        if self.relative:
-            size = torch.maximum(point.f.abs(), 1e-3 * self.scale.clamp(max=1))
-            self.y_tol = self.y_tol * (2 * size).clamp(max=1)
-            settled = (self.y_gap <= self.y_tol) & (self.direction.decrease() <= 1e-2 * self.y_tol)
-            settled &= x_gap * point.x.abs().amax(-1).clamp(min=1) <= 10 * self.tol * size
-            done &= settled | (self.idle > POLISH_PATIENCE)
-            self.polished = self.polished + (self.best_gap <= 0.9 * self.tol)
-            done |= self.polished > MOST_POLISH
-        status = (self.idle > PATIENCE + self.iteration // 8) * Status.STALLED.value
+        status = self.stopping.status(point, x_gap, self.y_gap, self.direction.decrease())
         status = status.masked_fill(self._is_running_away(), Status.DIVERGED)
-        return point, gap, status.masked_fill(done, Status.CONVERGED)
+        return point, torch.hypot(x_gap, self.y_gap), status
 
     def advance(self) -> None:
         problem, envelope, point, here = self.problem, self.envelope, self.point, self.here
-        self.iteration += 1
         x = choose(self.stale, point.x, self.search.propose(problem.x, here, self.direction))
         tried = envelope.at(problem, x, point.y)
         trial = envelope.sample(problem, tried)
@@ -88,12 +68,12 @@ class AdaptiveIteration(Method):
         )
         self.point = tried.where(accepted | self.stale, point)
         self.here = trial.where(accepted | self.stale, here)
-        self.idle = self.idle.masked_fill(gained, 0)
+        self.stopping.note_progress(gained)
         self.effort = self.effort + torch.where(accepted, 1, EASY_STAGE)
         self._recenter(accepted)
-        stuck = self.idle == PATIENCE // 2 + 1
+        stuck = self.stopping.idle == PATIENCE // 2 + 1
         if stuck.any():  # perhaps on curvature learned far away: try a fresh, short step
-            size = self.point.f.abs() + 1e-3 * self.scale.clamp(max=1)
+            size = self.point.f.abs() + self.stopping.least_size
             self.search.forget(
                 stuck, 1e-2 * size / norm(self.direction.reduced).clamp(min=1e-100) ** 2
             )
@@ -116,7 +96,7 @@ class AdaptiveIteration(Method):
         self.point = again.where(mask, self.point)
         self.here = envelope.sample(self.problem, again).where(mask, self.here)
         self.search.forget(mask, self.first_length)
-        self.idle = self.idle.masked_fill(mask, 0)
+        self.stopping.note_progress(mask)
 
     def _plan_step(self) -> Point:
         """Choose the direction, and return the point with the best y known for the present x."""
@@ -149,9 +129,9 @@ class AdaptiveIteration(Method):
         due = accepted & (distance > 0) & (self.direction.decrease() <= little)
         # gamma falls when a stage gained too little, or when it was easy and gamma has room.
         needed = torch.where(self.effort <= EASY_STAGE, 0.01, 0.8) if modelled else 0.5
-        slow = due & (pull > needed * self.last_pull) & (pull > self.y_tol)
+        slow = due & (pull > needed * self.last_pull) & (pull > self.stopping.y_tol)
         # Rounding in y grows as 1 / gamma, and may be all that keeps x from settling.
-        noisy = (self.idle % 12 == 11) & (envelope.gamma < self.first_gamma)
+        noisy = (self.stopping.idle % 12 == 11) & (envelope.gamma < self.first_gamma)
         # A gamma from a far start can be so large that y's move rounds to nothing.
         notable = self.y_gap > self.problem.eps**0.5 * norm(self.point.y_gradient).clamp(max=1)
         frozen = notable & (self.y_gap < 1e-13 * envelope.gamma * norm(y))
@@ -164,7 +144,7 @@ class AdaptiveIteration(Method):
         factor = torch.where(noisy, 10.0, torch.where(slow, torch.where(unmoved, 0.1, 1 / 3), 1.0))
         envelope.center = choose(due, y, envelope.center)
         envelope.gamma = torch.maximum(envelope.gamma * factor, 1e-100 * self.first_gamma)
-        self.idle = self.idle.masked_fill(unmoved & (envelope.gamma < self.least_gamma), 0)
+        self.stopping.note_progress(unmoved & (envelope.gamma < self.least_gamma))
         self.least_gamma = torch.minimum(self.least_gamma, envelope.gamma)
         self.last_pull = torch.where(due, pull, self.last_pull)
         self.effort = self.effort.masked_fill(due, 0)
