@@ -80,14 +80,19 @@ def growth(sizes: list[tuple[int, int]], rounds: int) -> list[dict[str, float]]:
     def losses(x: Tensor, targets: Tensor) -> Tensor:
         return (x[:, None] - targets).square().square().mean(-1)
 
+    def differentiate(x: Tensor, targets: Tensor) -> None:
+        losses(x.detach().requires_grad_(), targets).sum().backward()
+
     jobs: dict[str, Callable[[], Any]] = {}
+    alone: dict[str, Callable[[], Any]] = {}
     for instances, variables in sizes:
         targets = torch.randn(instances, 5, variables, dtype=torch.float64)
         start = torch.zeros_like(targets[:, 0])
         jobs[f"{instances} x {variables}"] = partial(
             minimax, losses, start, prox.Box(-0.5, 0.5), 0.0, 15, batched=True, data=targets
         )
-    seconds = harness.interleaved(jobs, rounds)
+        alone[f"losses {instances} x {variables}"] = partial(differentiate, start, targets)
+    seconds = harness.interleaved(jobs | alone, rounds)
     return [
         {
             "instances": instances,
@@ -95,6 +100,7 @@ def growth(sizes: list[tuple[int, int]], rounds: int) -> list[dict[str, float]]:
             "ms per iteration": 1e3
             * statistics.median(seconds[name])
             / job().iterations.max().item(),
+            "ms for one gradient of the losses": 1e3 * statistics.median(seconds[f"losses {name}"]),
             "peak MB": harness.peak_bytes(job) / 1e6,
         }
         for (instances, variables), (name, job) in zip(sizes, jobs.items(), strict=True)
