@@ -45,7 +45,7 @@ def test_equals_eager_with_no_break_in_the_loss_and_no_recompilation(backend, wr
 
 
 def test_a_compiled_step_with_proxes_and_y_as_a_tensor():
-    ends, counter = [], CompileCounterWithBackend("aot_eager")
+    ends, graphs, counter = [], [], CompileCounterWithBackend("aot_eager")
     for compiled in (False, True):
         x, y = leaf([1.0, -2.0]), leaf([0.5, 0.5])
         opt = HiBSA(
@@ -56,10 +56,12 @@ def test_a_compiled_step_with_proxes_and_y_as_a_tensor():
             opt.zero_grad()
             (y @ x**2).backward()
             step()
+            graphs.append(counter.frame_count)
         step(lambda x=x, y=y: y @ x**2)
         ends.append(torch.cat([x, y]))
     assert_near(*ends)
-    assert counter.frame_count == 1
+    assert graphs[6] > 0  # torch may take more than one attempt at the first graph
+    assert graphs == [0] * 6 + [graphs[6]] * 6
 
 
 def test_the_constrained_loss_compiles_whole():
