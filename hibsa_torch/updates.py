@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._checks import count
 from ._ranks import gathered, sharded_like
 from ._tensors import Scalar, per_instance, squared_norms
 from .prox.base import Prox, ProxLike
@@ -95,6 +96,13 @@ def residuals(
     shifted = _add_scaled(points, gradients, -step)
     clipped = torch._foreach_sub(shifted, apply_prox(prox, shifted, step))
     return _add_scaled(gradients, list(clipped), 1 / step)
+
+
+def checked_inner_steps(inner_steps: Any, max_surrogate: Surrogate | None) -> int:
+    steps = count("inner_steps", inner_steps)
+    if steps > 1 and max_surrogate is not None:
+        raise ValueError("a max_surrogate solves the y-subproblem itself; drop inner_steps")
+    return steps
 
 
 def solve_surrogate(surrogate: Surrogate, subproblem: Subproblem) -> Tensor:

@@ -1,6 +1,6 @@
 """The robust loss's look-ahead in Python floats, for a few groups on the CPU.
 
-There, some thirty tiny tensor ops would add a third to a small network's training step. This is
+There, some forty tiny tensor ops would add a third to a small network's training step. This is
 `updates.ascend` on the plain simplex, and the tests hold the two to the same iterates.
 """
 

@@ -142,9 +142,12 @@ class RobustLoss(WeightedLoss):
         return self._ledger.reset()
 
     def _pending(self) -> Reading | None:
-        entry, plan = self._ledger.peek(), self._ledger.plan
-        if entry is None or plan is None:
+        plan = self._ledger.plan
+        if plan is None:
             return super()._pending()
+        entry = self._ledger.peek()
+        if entry is None:
+            return None
         return plan.reading or self._read(*self._over_ranks(entry.sums, entry.counts)[:2])
 
     def _learned(self) -> list[Tensor]:

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, fraction, non_negative
+from .._checks import fraction, non_negative
 from ..losses.weighted import WeightedLoss
 from ..prox.base import check_prox
 from ..schedules import value_at
+from ..updates import checked_inner_steps
 
 Group = dict[str, Any]
 
@@ -83,9 +84,7 @@ def check_options(group: Group) -> None:
         raise TypeError(f"a surrogate must be callable, got {group['surrogate']!r}")
     if group["maximize"]:
         group["recenter"] = fraction("recenter", group["recenter"])
-        group["inner_steps"] = count("inner_steps", group["inner_steps"])
-        if group["surrogate"] is not None and group["inner_steps"] > 1:
-            raise ValueError("a max_surrogate solves the y-subproblem itself; drop inner_steps")
+        group["inner_steps"] = checked_inner_steps(group["inner_steps"], group["surrogate"])
 
 
 def side_of(group: Group) -> str:

@@ -30,6 +30,7 @@ class Block:
             raise ValueError(
                 f"{prox!r} would couple the instances of a batch of shape {tuple(start.shape)}"
             )
+        self.known_penalty = self.built_in and not prox.is_set
         self.opaque_penalty = prox is not None and not self.built_in and self._depends_on_step()
 
     def unflatten(self, flat: Tensor) -> Tensor:

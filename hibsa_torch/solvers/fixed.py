@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, fraction, non_negative
+from .._checks import fraction, non_negative
 from ..schedules import DEFAULT_GAMMA, Schedule, value_at
 from ..updates import (
     InnerAscent,
@@ -15,6 +15,7 @@ from ..updates import (
     Surrogate,
     ascend,
     blend,
+    checked_inner_steps,
     damped,
     descend,
     solve_surrogate,
@@ -49,8 +50,7 @@ class FixedSteps:
         non_negative("rho", self.rho)
         value_at("gamma", self.gamma, 1)
         fraction("recenter", self.recenter)
-        if count("inner_steps", self.inner_steps) > 1 and self.max_surrogate is not None:
-            raise ValueError("a max_surrogate solves the y-subproblem itself; drop inner_steps")
+        checked_inner_steps(self.inner_steps, self.max_surrogate)
 
 
 class FixedIteration(Method):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..prox import Simplex
 from .data import Data
-from .rows import Rows, dot, jacobian, norm
+from .rows import Rows, dot, jacobian, norm, times
 from .side import Side
 
 
@@ -76,7 +76,7 @@ class Problem(Rows):
         other = self.evaluate(
             start.x, self.y.rounded(self.y.prox(start.y + push, 1e-3 * torch.ones_like(start.f)))
         )
-        expected = start.x_gradient + ((other.y - start.y)[:, None] @ coupling)[:, 0]
+        expected = start.x_gradient + times(coupling.mT, other.y - start.y)
         pairs = ((other.y_gradient, start.y_gradient), (other.x_gradient, expected))
         slack = self.eps**0.5
         return not any(
@@ -141,7 +141,7 @@ class MinimaxProblem(Problem):
             losses = self.losses(x)
             coupling = jacobian(losses, x)
         losses = losses.detach()
-        return Point(x.detach(), y, dot(y, losses), (y[:, None] @ coupling)[:, 0], losses, coupling)
+        return Point(x.detach(), y, dot(y, losses), times(coupling.mT, y), losses, coupling)
 
     def is_linear_in_y(self, start: Point) -> bool:
         return True

@@ -102,12 +102,12 @@ class Side(Rows):
         """Return the sum of the built-in penalties. A plain callable does not tell its value."""
         total = torch.zeros_like(flat[:, 0])
         for block, part in self._parts(flat):
-            if block.built_in and not block.prox.is_set:
+            if block.known_penalty:
                 total = total + block.penalty(part, self.instances)
         return total
 
     def penalty_change(self, start: Tensor, end: Tensor, subgradient: Tensor) -> Tensor | float:
-        if all(not b.opaque_penalty and (not b.built_in or b.prox.is_set) for b in self.blocks):
+        if not any(block.known_penalty or block.opaque_penalty for block in self.blocks):
             return 0.0
         return (
             self.penalty(end) - self.penalty(start) + self.opaque_change(subgradient, end - start)
