@@ -64,7 +64,7 @@ class ConstrainedLoss(WeightedLoss):
         sums, counts, _ = self._over_ranks(values.detach(), torch.ones_like(values))
         reading = self._read(sums, counts)
         lagrangian = loss.reshape(()) + torch.dot(reading.state[0], values)
-        return self._ledger.watch(lagrangian, Entry(sums, counts, reading))
+        return self.ledger.watch(lagrangian, Entry(sums, counts, reading))
 
     def extra_repr(self) -> str:
         return f"inequalities={self.inequalities}, equalities={self.equalities}"

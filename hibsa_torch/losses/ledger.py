@@ -1,5 +1,6 @@
 """The record of what the backward passes have seen since the last optimizer step."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -46,6 +47,7 @@ class Ledger:
     def __init__(self, like: Tensor) -> None:
         self._entry: LazyEntry | None = None
         self.plan: Plan | None = None
+        self._expired = False
         self.follow(like)
 
     def follow(self, like: Tensor) -> None:
@@ -74,14 +76,23 @@ class Ledger:
         return self._entry
 
     def reset(self, entry: LazyEntry | None = None, plan: Plan | None = None) -> None:
-        self._entry, self.plan = entry, plan
+        self._entry, self.plan, self._expired = entry, plan, False
         self.mailbox.grad = None
 
+    def set_aside(self) -> Callable[[], None]:
+        """Return a function that brings back the present record."""
+        return partial(self.reset, self.unread(), self.plan)
+
+    def expire(self) -> None:
+        """Let the record serve the coming step, but not a later one if that is left out."""
+        self.unread()
+        self._expired = True
+
     def _add(self, entry: LazyEntry, _gradients: Any = None) -> None:
-        if self._entry is not None:
+        if self._entry is not None and not self._expired:
             sums, counts = _finite_rows(self._entry) + _finite_rows(entry)
             entry = Entry(sums, counts, None)
-        self._entry = entry
+        self._entry, self._expired = entry, False
 
 
 def _finite_rows(entry: LazyEntry) -> Tensor:

@@ -74,16 +74,16 @@ class RobustLoss(WeightedLoss):
         if sizes is None and self._fits_host(losses):
             found = self._host.look_ahead(losses, groups, self._buffers)
             if found is not None:
-                return self._ledger.watch(_weighted_sum(losses, found[0], groups), found[1])
+                return self.ledger.watch(_weighted_sum(losses, found[0], groups), found[1])
         sums, counts = self._tally(losses.detach(), groups, sizes)
         if not (self.training and losses.requires_grad):
             values = self._fill(sums, counts)[0]
             loss = _weighted_sum(losses, self.weights / _divisor(counts), groups)
             return _with_value(loss, (self.weights * values).sum())
-        plan = self._ledger.plan
+        plan = self.ledger.plan
         if plan is not None:
             loss = _weighted_sum(losses, plan.sample_weights, groups)
-            return self._ledger.watch(loss, Entry(sums, counts, None))  # _pending pools the ranks
+            return self.ledger.watch(loss, Entry(sums, counts, None))  # pending pools the ranks
 
         sums, counts, ranks = self._over_ranks(sums, counts)
         reading = self._read(sums, counts)
@@ -91,7 +91,7 @@ class RobustLoss(WeightedLoss):
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         loss = _weighted_sum(losses, ranks * weights / _divisor(counts), groups)
         loss = _with_value(loss, (weights * reading.values).sum())
-        return self._ledger.watch(loss, Entry(sums, counts, reading))
+        return self.ledger.watch(loss, Entry(sums, counts, reading))
 
     @torch.no_grad()
     def plan(self, groups: Sequence[Tensor], losses: Sequence[Tensor] | None = None) -> None:
@@ -118,7 +118,7 @@ class RobustLoss(WeightedLoss):
         reading = None if losses is None else self._read(sums, counts)
         weights = self.weights if reading is None else reading.state[0]
         sample_weights = len(groups) * ranks * weights / _divisor(counts)
-        self._ledger.plan = Plan(sample_weights, reading)
+        self.ledger.plan = Plan(sample_weights, reading)
 
     def extra_repr(self) -> str:
         return f"num_groups={self.num_groups}, prox={self.prox!r}"
@@ -127,25 +127,25 @@ class RobustLoss(WeightedLoss):
         if torch.compiler.is_compiling() or type(losses) is not Tensor or not losses.is_cpu:
             return False
         plain = type(self.prox) is Simplex and self.prox.total.number == 1
-        learning = self.training and losses.requires_grad and self._ledger.plan is None
+        learning = self.training and losses.requires_grad and self.ledger.plan is None
         small = self.num_groups <= MOST_GROUPS
         return plain and learning and small and world_size(self.distributed) == 1
 
-    def _settle(self, recenter: float, step: float, pull: float) -> None:
-        entry = self._ledger.unread()
+    def commit(self, recenter: float, step: float, pull: float) -> None:
+        entry = self.ledger.unread()
         if not isinstance(entry, HostEntry):
-            return super()._settle(recenter, step, pull)
+            return super().commit(recenter, step, pull)
         owed_before = recenter and self.owed_step.item()
         self._host.commit(entry, self._buffers, (step, pull))
         if owed_before:
             self.center.lerp_(self.weights, recenter)
-        return self._ledger.reset()
+        return self.ledger.reset()
 
-    def _pending(self) -> Reading | None:
-        plan = self._ledger.plan
+    def pending(self) -> Reading | None:
+        plan = self.ledger.plan
         if plan is None:
-            return super()._pending()
-        entry = self._ledger.peek()
+            return super().pending()
+        entry = self.ledger.peek()
         if entry is None:
             return None
         return plan.reading or self._read(*self._over_ranks(entry.sums, entry.counts)[:2])

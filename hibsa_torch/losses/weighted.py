@@ -21,6 +21,8 @@ class WeightedLoss(nn.Module):
     weighs the loss with it; only the optimizer's step commits it.
 
     y is a buffer, so clipping, loss scaling, weight decay and sharding never touch it.
+
+    An optimizer drives the loss through `group_defaults`, `ledger`, `pending` and `commit`.
     """
 
     group_defaults: ClassVar[dict[str, float]] = {}
@@ -40,26 +42,26 @@ class WeightedLoss(nn.Module):
         self.register_buffer("center", torch.zeros_like(weights))
         self.register_buffer("owed_step", weights.new_zeros(()))
         self.register_buffer("owed_pull", weights.new_zeros(()))
-        self._ledger = Ledger(weights)
+        self.ledger = Ledger(weights)
         self.register_load_state_dict_pre_hook(_keep_saved_precision)
 
-    def _pending(self) -> Reading | None:
+    def pending(self) -> Reading | None:
         """Return what the backward passes since the last step imply, if there were any."""
-        entry = self._ledger.peek()
+        entry = self.ledger.peek()
         if entry is None:
             return None
         return entry.reading or self._read(entry.sums, entry.counts)
 
-    def _settle(self, recenter: float, step: float, pull: float) -> None:
+    def commit(self, recenter: float, step: float, pull: float) -> None:
         """Commit the y-update that was owed, and owe the next one with these coefficients."""
-        reading = self._pending()
+        reading = self.pending()
         if reading is not None:
             torch._foreach_copy_(self._learned(), reading.state)
             if recenter:
                 self.center.lerp_(self.weights, recenter * self.owed_step.sign())
         self.owed_step.fill_(step)
         self.owed_pull.fill_(pull)
-        self._ledger.reset()
+        self.ledger.reset()
 
     def _learned(self) -> list[Tensor]:
         """Return the buffers that a reading's state replaces."""
@@ -100,7 +102,7 @@ class WeightedLoss(nn.Module):
             return tensor.to(result.device) if narrowed else result
 
         super()._apply(at_least_float32, recurse)
-        self._ledger.follow(self.weights)
+        self.ledger.follow(self.weights)
         return self
 
 

@@ -1,5 +1,6 @@
 """The optimizer's public face."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,19 +12,11 @@ from .._ranks import Ranks
 from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
 from ..updates import Surrogate
-from . import state_format
-from .builder import GroupBuilder
-from .gap import stationarity_gap
-from .gradients import Closure, clear, is_lightning
-from .guard import POLICIES, NonFiniteGradient, Snapshot
-from .iteration import Iteration
-from .moves import Moves, apply, with_tensor_steps
-from .state import complete_state, is_state_probe, share_state
-
-_ATTRIBUTES = (
-    *("nonfinite", "distributed", "iteration", "skipped"),
-    *("_building", "_builder", "_state_is_complete", "_wrapped", "_zeroed"),
-)
+from . import state_format, trainers
+from .guard import POLICIES, NonFiniteGradient
+from .iteration import Closure, Iteration
+from .moves import Moves, apply, ready_to_compile
+from .problem import Problem
 
 
 class HiBSA(Optimizer):
@@ -43,7 +36,7 @@ class HiBSA(Optimizer):
 
     Args:
         min_params: tensors, named parameters or group dicts, each group being one block. Or a
-            torch optimizer, whose groups are the blocks and whose lr beta damps.
+            torch optimizer, or a list of them, whose lr beta damps.
         max_params: tensors, named parameters or group dicts, or a `RobustLoss` or
             `ConstrainedLoss`. Max groups have `maximize=True` and keep rho under "lr".
         lr: the descent step. Default 0.01, or the wrapped optimizer's own.
@@ -78,6 +71,8 @@ class HiBSA(Optimizer):
         non-convex min-max problems", IEEE Trans. Signal Processing 68 (2020).
     """
 
+    _problem: Problem
+
     def __init__(
         self,
         min_params: Any,
@@ -99,37 +94,76 @@ class HiBSA(Optimizer):
         if nonfinite not in POLICIES:
             raise ValueError(f"nonfinite must be one of {POLICIES}, got {nonfinite!r}")
         self.nonfinite, self.distributed = nonfinite, distributed
-        self.iteration = self.skipped = 0
-        self._zeroed = False
-        self._wrapped = min_params if isinstance(min_params, Optimizer) else None
-        self._builder = GroupBuilder(
-            self._wrapped,
+        problem = Problem(
+            min_params,
+            max_params,
             {"lr": lr, "beta": beta, "prox": min_prox, "surrogate": min_surrogate},
             {"lr": rho, "gamma": gamma, "prox": max_prox, "surrogate": max_surrogate}
             | {"recenter": recenter, "inner_steps": inner_steps},
+            distributed,
         )
-        self._building = True  # torch's constructor calls add_param_group
-        super().__init__(
-            self._builder.first_groups(min_params, max_params), self._builder.torch_defaults
-        )
-        self._building = False
-        if self._wrapped is not None:
-            self.state.update(self._wrapped.state)
+        # This is how torch restores an optimizer whose groups exist already. It sets up the hooks.
+        self.__setstate__({"_problem": problem, "defaults": dict(problem.x.defaults)})
+        self.defaults = problem.x.defaults
+
+    @property
+    def iteration(self) -> int:
+        return self._problem.iteration
+
+    @iteration.setter
+    def iteration(self, value: int) -> None:
+        self._problem.iteration = value
+
+    @property
+    def skipped(self) -> int:
+        return self._problem.skipped
+
+    @skipped.setter
+    def skipped(self, value: int) -> None:
+        self._problem.skipped = value
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        problem = self._problem
+        problem.groups()
+        reader = trainers.reader()
+        if reader == "scaler":
+            for y in problem.ys:
+                y.before_unscaling()
+        elif reader == "loader" and self._must_nest_groups():
+            return self._checkpoint_layout()[0]
+        return problem.views
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self._problem.arrange(list(groups))
+
+    @property
+    def state(self) -> Any:
+        if trainers.reader() == "loader":
+            return self._checkpoint_layout()[1]
+        return self._problem.x.shared_state()
+
+    @state.setter
+    def state(self, entries: Any) -> None:
+        state, entries = self.state, dict(entries)
+        state.clear()
+        state.update(entries)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a last x-block, or with `maximize=True` a part of y. Schedules go on from r."""
-        group = param_group
-        if not self._building:
-            group = self._builder.later_group(group, self.param_groups, max(self.iteration, 1))
-        if "loss" in group and group["prox"] is not None:
-            group["loss"].prox = group["prox"]
-        self.param_groups.append(group)
-        self._state_is_complete = False
+        """Add a last x-block, or with `maximize=True` a part of y. Schedules go on from r.
+
+        Of several wrapped optimizers the last takes the group, or the one under "optimizer".
+        """
+        if not isinstance(param_group, dict):
+            raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
+        self._problem.groups()
+        self._problem.add(param_group)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one iteration, and return the closure's first loss if there is a closure.
 
-        The closure is called once for each min group, and `inner_steps` times for y unless y
+        The closure is called once for each x-block, and `inner_steps` times for y unless y
         belongs to a loss module. It returns the loss, and may call `backward()` itself.
         """
         if torch.compiler.is_compiling():
@@ -140,52 +174,89 @@ class HiBSA(Optimizer):
             self._simultaneous_step()
         return None
 
+    @torch.no_grad()
     def stationarity_gap(self, closure: Closure, *, lr: float = 1.0, rho: float = 1.0) -> Tensor:
         """Return the norm of the prox-gradient residuals (16), with no beta or gamma term.
 
         Calls the closure once, and leaves parameters, gradients and state as they were.
         """
-        lr, rho = positive("lr", lr), positive("rho", rho)
-        return stationarity_gap(closure, self.param_groups, self.distributed, lr, rho)
+        return self._begin(closure).gap(positive("lr", lr), positive("rho", rho))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and what the loss modules have recorded for the next step."""
-        self._zeroed = True
-        if not set_to_none:
-            super().zero_grad(set_to_none)
-        clear(self.param_groups, keep_gradients=not set_to_none)
+        problem = self._problem
+        problem.zeroed = True
+        problem.x.refresh(max(problem.iteration, 1))
+        for side in problem.sides():
+            side.clear(set_to_none is not False)
+
+    def train(self) -> None:
+        """Put wrapped optimizers that have modes, such as schedule-free ones, in training mode."""
+        for method in self._problem.x.methods("train"):
+            method()
+
+    def eval(self) -> None:
+        """Put wrapped optimizers that have modes in evaluation mode."""
+        for method in self._problem.x.methods("eval"):
+            method()
+
+    @property
+    def consolidate_state_dict(self) -> Callable[..., Any]:
+        """That of a wrapped ZeroRedundancyOptimizer. Trainers test whether it exists."""
+        methods = self._problem.x.methods("consolidate_state_dict")
+        if not methods:
+            raise AttributeError("consolidate_state_dict needs a sharded optimizer as min_params")
+
+        def consolidate(to: int = 0) -> None:
+            for method in methods:
+                method(to)
+
+        return consolidate
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the weights of any loss module. It holds no callables."""
-        packed = super().state_dict()
-        packed["param_groups"] = [
-            state_format.pack_group(saved, group, self.iteration, self._wrapped_name())
-            for saved, group in zip(packed["param_groups"], self.param_groups, strict=True)
-        ]
-        return {**packed, "format_version": state_format.FORMAT_VERSION}
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        state_dict = self._saved()
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            state_dict = post_hook(self, state_dict) or state_dict
+        return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the state. Proxes, surrogates and custom schedules stay this optimizer's own."""
-        state_format.check_fits(state_dict, self.param_groups, self._wrapped_name())
-        pairs = list(zip(state_dict["param_groups"], self.param_groups, strict=True))
-        options = [state_format.unpack_group(saved, group) for saved, group in pairs]
-        super().load_state_dict(state_dict)
-        # Keep the same dicts: they hold the callables, and a wrapped optimizer shares them.
-        self.param_groups[:] = [group for _, group in pairs]
-        for (saved, group), restored in zip(pairs, options, strict=True):
-            group.update(restored)
-            state_format.restore_max_state(group, saved, state_dict["state"], self.state)
-        self.iteration = pairs[0][0]["iteration"]
-        self._state_is_complete = False
-        if self._wrapped is not None:
-            share_state(self.state, self._wrapped)
+        state_dict = dict(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        self._problem.load(state_dict)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {name: getattr(self, name) for name in _ATTRIBUTES}
+        names = ("_problem", "defaults", "nonfinite", "distributed")
+        return {name: getattr(self, name) for name in names}
 
-    def _begin(self) -> Iteration:
-        guarded = self.nonfinite != "propagate"
-        return Iteration(self, self._wrapped, self.iteration + 1, self.distributed, guarded)
+    def _saved(self) -> dict[str, Any]:
+        if trainers.is_checkpointer_calling():
+            self._problem.complete_state()
+        saved = self._problem.save()
+        return state_format.without_tensorless_groups(saved) if self._must_nest_groups() else saved
+
+    def _must_nest_groups(self) -> bool:
+        tensorless = sum(not group.params for group in self._problem.groups())
+        return trainers.checkpointer_drops_tensorless_groups(tensorless)
+
+    def _checkpoint_layout(self) -> tuple[list[dict[str, Any]], dict[Tensor, Any]]:
+        """Return groups and state with the keys of a state dict, by which the loader reads one."""
+        saved = self._saved()
+        params = [param for group in self._problem.groups() for param in group.params]
+        groups = [g | {"params": [params[i] for i in g["params"]]} for g in saved["param_groups"]]
+        return groups, {params[index]: entry for index, entry in saved["state"].items()}
+
+    def _begin(self, closure: Closure | None = None) -> Iteration:
+        problem, guarded = self._problem, self.nonfinite != "propagate"
+        problem.groups()
+        r = problem.iteration + 1
+        return Iteration(problem.x, problem.ys, r, self.distributed, guarded, closure)
 
     def _simultaneous_step(self) -> None:
         planned = self._plan()
@@ -198,67 +269,59 @@ class HiBSA(Optimizer):
         with torch.no_grad():
             if closure is not None:
                 return eager(self._closure_step)(closure)
-            planned = eager(self._plan)(tensor_steps=True)
+            planned = eager(self._plan)(compiled=True)
             if planned is not None:
                 apply(planned[1])
                 eager(self._finish)(planned[0])
         return None
 
-    def _plan(self, tensor_steps: bool = False) -> tuple[Iteration, Moves] | None:
-        iteration = self._begin()
-        if not self.state and is_state_probe(self.param_groups):
-            iteration.step_wrapped(iteration.mins, with_prox=False)
-            complete_state(self.param_groups, self.state)
+    def _plan(self, compiled: bool = False) -> tuple[Iteration, Moves] | None:
+        if not self._problem.state and trainers.is_checkpointer_calling():
+            self._problem.x.create_state()
+            self._problem.complete_state()
             return None
+        iteration = self._begin()
         try:
             moves = iteration.simultaneous_moves()
         except NonFiniteGradient:
             if self.nonfinite == "raise":
                 raise
-            self._skip()
+            self._skip(iteration)
             return None
-        return iteration, with_tensor_steps(moves) if tensor_steps else moves
-
-    def _finish(self, iteration: Iteration) -> None:
-        iteration.finish_simultaneous()
-        self._count_step()
+        return iteration, ready_to_compile(moves) if compiled else moves
 
     def _closure_step(self, closure: Closure) -> Any:
-        iteration = self._begin()
-        from_lightning = is_lightning(closure)
+        iteration = self._begin(closure)
+        from_lightning = trainers.is_lightning(closure)
         if from_lightning:
-            self._zeroed = False
+            self._problem.zeroed = False
             with torch.enable_grad():
-                iteration.first_loss = closure()
-            if iteration.first_loss is None:
+                loss = closure()
+            iteration = self._begin(closure)  # its hooks may have changed the rates
+            iteration.first_loss = loss
+            if loss is None and not iteration.gradients():
                 return None
-            if not self._zeroed:
-                # It added to earlier micro-batches, which a second call could not repeat.
+            if not self._problem.zeroed:
+                # The gradients are from earlier passes too, which a second call could not repeat.
                 self._simultaneous_step()
-                return iteration.first_loss
-        states = [self.state] + ([] if self._wrapped is None else [self._wrapped.state])
-        snapshot = Snapshot(self.param_groups, states) if iteration.guarded else None
+                return loss
+        undos = [side.snapshot() for side in iteration.sides if iteration.guarded]
         try:
-            iteration.alternate(closure, first_call_done=from_lightning)
+            iteration.alternate(first_call_done=from_lightning)
         except BaseException as error:
-            if snapshot is not None:
-                snapshot.restore()
+            for undo in undos:
+                undo()
             if not (isinstance(error, NonFiniteGradient) and self.nonfinite == "skip"):
                 raise
-            self._skip()
+            self._skip(iteration)
         else:
-            self._count_step()
+            self._finish(iteration)
         return iteration.first_loss
 
-    def _skip(self) -> None:
-        self.skipped += 1
-        clear(self.param_groups, keep_gradients=True)
+    def _skip(self, iteration: Iteration) -> None:
+        self._problem.skipped += 1
+        iteration.forget_records()
 
-    def _count_step(self) -> None:
-        self.iteration += 1
-        if not self._state_is_complete:
-            complete_state(self.param_groups, self.state)
-            self._state_is_complete = True
-
-    def _wrapped_name(self) -> str | None:
-        return None if self._wrapped is None else type(self._wrapped).__name__
+    def _finish(self, iteration: Iteration) -> None:
+        iteration.finish()
+        self._problem.count_step()

@@ -1,5 +1,6 @@
 """The tensor work of a step, apart from its bookkeeping so that torch.compile can take it whole."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -30,12 +31,19 @@ class Ascent(NamedTuple):
     prox: ProxLike | None
 
 
-class Moves(NamedTuple):
-    """All that moves at once. `writes` pairs targets with values that are already known."""
+class Moves:
+    """All that moves at once.
 
-    descents: list[Descent]
-    ascents: list[Ascent]
-    writes: list[tuple[list[Tensor], list[Tensor]]]
+    Attributes:
+        writes: targets, with values that are already known.
+        calls: steps that others take, which cannot be compiled with the rest.
+    """
+
+    def __init__(self) -> None:
+        self.descents: list[Descent] = []
+        self.ascents: list[Ascent] = []
+        self.writes: list[tuple[list[Tensor], list[Tensor]]] = []
+        self.calls: list[Callable[[], None]] = []
 
 
 def apply(moves: Moves) -> None:
@@ -49,6 +57,8 @@ def apply(moves: Moves) -> None:
         writes.append((params, values))
         if points is not params:
             writes.append((points, values))
+    for call in moves.calls:
+        call()
     for params, gradients, step, prox in moves.descents:
         if prox is None:
             descend_in_place(params, gradients, step)
@@ -60,14 +70,16 @@ def project(params: list[Tensor], step: float, prox: ProxLike) -> None:
     copy_into(params, apply_prox(prox, params, step))
 
 
-def with_tensor_steps(moves: Moves) -> Moves:
-    """Wrap the step lengths, since a compiled graph would be rebuilt for every new number."""
+def ready_to_compile(moves: Moves) -> Moves:
+    """Make the calls, and wrap the step lengths, since each new number would rebuild a graph."""
 
     def wrap(value: Scalar) -> Tensor:
         return torch.as_tensor(value, dtype=torch.float64)
 
-    return Moves(
-        [move._replace(step=wrap(move.step)) for move in moves.descents],
-        [move._replace(step=wrap(move.step), pull=wrap(move.pull)) for move in moves.ascents],
-        moves.writes,
-    )
+    while moves.calls:
+        moves.calls.pop(0)()
+    moves.descents = [move._replace(step=wrap(move.step)) for move in moves.descents]
+    moves.ascents = [
+        move._replace(step=wrap(move.step), pull=wrap(move.pull)) for move in moves.ascents
+    ]
+    return moves

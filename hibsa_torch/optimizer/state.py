@@ -1,59 +1,68 @@
 """The optimizer's state for each parameter."""
 
-from collections import defaultdict
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._ranks import gathered
-from .._tensors import widen
-from .groups import Group
-
-State = dict[Tensor, Any]
+State = MutableMapping[Any, Any]
 
 _STATELESS = "stateless"
 
 
-def max_state(param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
-    """Return a max parameter's state, created on first use and never below float32."""
-    if "center" not in state:
-        wide = widen(param)
-        state["center"] = torch.zeros_like(wide)
-        if wide is not param:
-            state["master"] = wide
-    return state
+def mark_stateless(params: list[Tensor], state: State) -> None:
+    for param in params:
+        if param not in state:
+            state[param] = {_STATELESS: True}
 
 
-def max_point(param: Tensor, state: dict[str, Any]) -> Tensor:
-    """Return y in full precision. Entries that the user has overwritten win over the master."""
-    master = state.get("master")
-    if master is None:
-        return param
-    return master.copy_(torch.where(master.to(param.dtype) == param, master, param))
+def is_mark(entry: Any) -> bool:
+    return isinstance(entry, dict) and _STATELESS in entry
 
 
-def complete_state(groups: list[Group], state: State) -> None:
-    """Give every parameter an entry, as torch.distributed.checkpoint demands."""
-    for group in groups:
-        for param in group["params"]:
-            if group["maximize"]:
-                max_state(param, state[param])
-            elif param not in state:
-                state[param] = {_STATELESS: True}
+class SharedState(MutableMapping[Any, Any]):
+    """The wrapped optimizers' own entries, and ours for the other parameters."""
 
+    def __init__(self, ours: State, optimizers: list[Optimizer]) -> None:
+        self._ours, self._optimizers = ours, optimizers
 
-def is_state_probe(groups: list[Group]) -> bool:
-    """torch.distributed.checkpoint creates state by a step with zero rates and gradients."""
-    gradients = (p.grad for group in groups for p in group["params"] if p.grad is not None)
-    return all(group["lr"] == 0 for group in groups) and not any(
-        gathered(gradient).to_dense().any() for gradient in gradients
-    )
+    def __getitem__(self, key: Any) -> Any:
+        return self._home(key)[key]
 
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._home(key)[key] = value
 
-def share_state(state: State, wrapped: Optimizer) -> None:
-    """Hand a wrapped optimizer its own entries after a load."""
-    params = [param for group in wrapped.param_groups for param in group["params"]]
-    own = {p: state[p] for p in params if p in state and _STATELESS not in state[p]}
-    wrapped.__setstate__({"state": defaultdict(dict, own)})
+    def __delitem__(self, key: Any) -> None:
+        del self._home(key)[key]
+
+    def __contains__(self, key: Any) -> bool:
+        return any(key in state for state in self._states())
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter({key: None for state in self._states() for key in state})
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401 (indexing creates entries)
+
+    def clear(self) -> None:
+        for state in self._states():
+            state.clear()
+
+    def _states(self) -> list[State]:
+        return [*(optimizer.state for optimizer in self._optimizers), self._ours]
+
+    def _home(self, key: Any) -> State:
+        for state in self._states():
+            if key in state:
+                return state
+        for optimizer in self._optimizers:
+            if any(key is param for group in optimizer.param_groups for param in group["params"]):
+                return optimizer.state
+        return self._ours

@@ -1,66 +1,94 @@
 """The format of the optimizer's state dict: tensors and plain data only.
 
 Everything of ours sits inside "state" and "param_groups", the two keys that
-torch.distributed.checkpoint keeps. docs/checkpoints.md describes the entries.
+torch.distributed.checkpoint keeps. It also demands every key of a fresh state dict from the files,
+so a key may be added only where a new feature is in use. docs/checkpoints.md has the entries.
 """
 
 import copy
 import warnings
-from dataclasses import astuple
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
-from torch import Tensor
-
 from .._checks import count, non_negative
-from .._tensors import widen
 from ..schedules import PowerLaw
-from .groups import Group, check_options, schedule_of, side_of, tensors_of, weight_key
+from .groups import Group, Options
+from .state import State
 
 FORMAT_VERSION = 1
 
-_CODE = ("prox", "surrogate", "loss", "schedule", "scheduled")
-_DESCRIPTION = ("params", "format_version", "iteration", "kind", "shapes", "loss_state")
+_DESCRIPTION = ("schedule", "format_version", "iteration", "kind", "shapes")
+_SHADOWED = "shadowed"
+_TENSORLESS = "tensorless_groups"
+# A scheduler writes these once and reads them at each step, so a load must not remove them.
+_SCHEDULER_KEYS = (
+    *("initial_lr", "max_lr", "min_lr", "swa_lr"),
+    *("momentum", "max_momentum", "base_momentum"),
+)
 
 
-def pack_group(packed: Group, group: Group, iteration: int, wrapped: str | None) -> Group:
-    """Replace the callables in torch's packed copy of a group with a description."""
-    saved = {key: value for key, value in packed.items() if key not in _CODE}
-    schedule = schedule_of(group)
-    if isinstance(schedule, PowerLaw):
-        saved["schedule"] = astuple(schedule)
-    else:
-        saved["schedule"] = "custom" if callable(schedule) else "constant"
-    value = group[weight_key(group)]
-    saved[weight_key(group)] = float(value(max(iteration, 1)) if callable(value) else value)
-    saved["format_version"] = FORMAT_VERSION
-    saved["iteration"] = iteration
-    saved["kind"] = _kind(group, wrapped)
-    saved["shapes"] = _shapes(group)
-    if "loss" in group:
-        saved["loss_state"] = dict(group["loss"].state_dict())
-    return saved
+@dataclass
+class Record:
+    """What a side saves of a group.
+
+    Attributes:
+        options: plain data.
+        entries: each parameter's state, or None.
+        loose: on loading, the state that belongs to no parameter.
+    """
+
+    options: Options
+    entries: list[Any]
+    loose: dict[str, Any] = field(default_factory=dict)
 
 
-def check_fits(state_dict: dict[str, Any], groups: list[Group], wrapped: str | None) -> None:
-    """Raise unless the state dict was written for an optimizer like this one."""
-    saved_groups = state_dict.get("param_groups")
-    if not saved_groups or not all("format_version" in saved for saved in saved_groups):
-        raise ValueError("this is not a HiBSA state dict: its groups have no format_version")
-    versions = [saved["format_version"] for saved in saved_groups]
-    for version in [state_dict.get("format_version", FORMAT_VERSION), *versions]:
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"the state dict has format version {version!r}, and this release reads "
-                f"version {FORMAT_VERSION}; upgrade hibsa-torch"
-            )
-    if len(saved_groups) != len(groups):
+def plain_record(group: Group, state: State) -> Record:
+    return Record(group.options, [state.get(param) for param in group.params])
+
+
+def restored_options(group: Group, saved: Options) -> Options:
+    """Return the saved options with those of the group that must outlast a load."""
+    kept = ("param_names", *_SCHEDULER_KEYS)
+    return {k: group.options[k] for k in kept if k in group.options} | copy.deepcopy(saved)
+
+
+def replace_options(group: Group, saved: Options) -> None:
+    options = restored_options(group, saved) | {"params": group.params}
+    group.options.clear()
+    group.options.update(options)
+
+
+def pack(records: dict[Group, Record], kinds: dict[Group, str], iteration: int) -> dict[str, Any]:
+    state: dict[int, Any] = {}
+    groups: list[Options] = []
+    first = 0
+    for group, record in records.items():
+        indices = list(range(first, first + len(record.entries)))
+        first += len(indices)
+        state |= {i: e for i, e in zip(indices, record.entries, strict=True) if e is not None}
+        ours = {group.weight_name: float(group.weight), "schedule": _describe(group.schedule)}
+        ours |= {"format_version": FORMAT_VERSION, "iteration": iteration}
+        ours |= {"kind": kinds[group], "shapes": _shapes(group)}
+        shadowed = {key: record.options[key] for key in ours if key in record.options}
+        saved = record.options | ours | {"maximize": group.maximize, "params": indices}
+        groups.append(saved | {_SHADOWED: shadowed} if shadowed else saved)
+    return {"state": state, "param_groups": groups, "format_version": FORMAT_VERSION}
+
+
+def unpack(state_dict: dict[str, Any], kinds: dict[Group, str]) -> dict[Group, Record]:
+    """Return each group's record. Raise unless they were written by an optimizer like this one."""
+    saved_groups = groups_in(state_dict)
+    if len(saved_groups) != len(kinds):
         raise ValueError(
-            f"the state dict has {len(saved_groups)} groups and the optimizer has {len(groups)}"
+            f"the state dict has {len(saved_groups)} groups and the optimizer has {len(kinds)}"
         )
-    for index, (saved, group) in enumerate(zip(saved_groups, groups, strict=True)):
+    owned = {key for saved in saved_groups for key in saved["params"]}
+    loose = {key: entry for key, entry in state_dict["state"].items() if key not in owned}
+    records = {}
+    for index, (saved, group) in enumerate(zip(saved_groups, kinds, strict=True)):
         shapes = tuple(tuple(shape) for shape in saved["shapes"])
         for what, theirs, ours in (
-            ("kind", saved["kind"], _kind(group, wrapped)),
+            ("kind", saved["kind"], kinds[group]),
             ("shapes", shapes, _shapes(group)),
         ):
             if theirs != ours:
@@ -69,63 +97,72 @@ def check_fits(state_dict: dict[str, Any], groups: list[Group], wrapped: str | N
                     f"there and {ours} here"
                 )
         count("iteration", saved["iteration"], least=0)
-        non_negative(weight_key(group), saved[weight_key(group)])
-        check_options({**saved, "surrogate": None})
-        if "loss" in group and _layout(saved["loss_state"]) != _layout(group["loss"].state_dict()):
+        non_negative(group.weight_name, saved[group.weight_name])
+        not_options = ("params", _SHADOWED, *_DESCRIPTION, *group.own_keys())
+        options = {key: value for key, value in saved.items() if key not in not_options}
+        entries = [state_dict["state"].get(key) for key in saved["params"]]
+        records[group] = Record(options | saved.get(_SHADOWED, {}), entries, loose)
+    return records
+
+
+def groups_in(state_dict: dict[str, Any]) -> list[Options]:
+    """Return the saved groups, or raise unless they are HiBSA's and of a known version."""
+    groups = list(state_dict.get("param_groups") or [])
+    if groups and _TENSORLESS in groups[0]:
+        groups[0] = dict(groups[0])
+        for place, group in groups[0].pop(_TENSORLESS).items():
+            groups.insert(int(place), group | {"params": []})
+    if not groups or not all("format_version" in saved for saved in groups):
+        raise ValueError("this is not a HiBSA state dict: its groups have no format_version")
+    versions = [saved["format_version"] for saved in groups]
+    for version in [state_dict.get("format_version", FORMAT_VERSION), *versions]:
+        if version != FORMAT_VERSION:
             raise ValueError(
-                f"group {index} has a damaged loss_state: {_layout(saved['loss_state'])}"
+                f"the state dict has format version {version!r}, and this release reads "
+                f"version {FORMAT_VERSION}; upgrade hibsa-torch"
             )
+    return groups
 
 
-def unpack_group(saved: Group, group: Group) -> Group:
-    """Return the saved options to update the group with. A custom schedule is kept."""
-    options = {key: copy.deepcopy(saved[key]) for key in saved if key not in _DESCRIPTION}
-    current = schedule_of(group)
-    if callable(current) and not isinstance(current, PowerLaw):
-        schedule = current
-    elif saved["schedule"] == "custom":
+def without_tensorless_groups(state_dict: dict[str, Any]) -> dict[str, Any]:
+    """Move the groups that have no tensors into the first one that has."""
+    groups = state_dict["param_groups"]
+    moved = {
+        str(place): {key: value for key, value in group.items() if key != "params"}
+        for place, group in enumerate(groups)
+        if not group["params"]
+    }
+    first, *others = (group for group in groups if group["params"])
+    first = first | {_TENSORLESS: moved} if moved else first
+    return state_dict | {"param_groups": [first, *others]}
+
+
+def restore_schedule(group: Group, saved: Options) -> None:
+    """Bring back beta or gamma. A custom schedule stays the group's own."""
+    name = group.weight_name
+    if name not in group.own_keys() and name not in saved.get(_SHADOWED, {}):
+        return  # the saved number is the wrapped optimizer's option of the same name
+    group.weight = saved[name]
+    if _describe(group.schedule) == "custom":
+        return
+    if saved["schedule"] == "custom":
         warnings.warn(
-            f"the state dict was saved with a custom {weight_key(group)} schedule, which it cannot "
-            f"hold; going on with {current!r}. Pass the schedule to the constructor",
-            stacklevel=3,
+            f"the state dict was saved with a custom {name} schedule, which it cannot "
+            f"hold; going on with {group.schedule!r}. Pass the schedule to the constructor",
+            stacklevel=4,
         )
-        schedule = current
-    elif saved["schedule"] == "constant":
-        schedule = saved[weight_key(group)]
+        if not callable(group.schedule):
+            group.weight = group.schedule
     else:
-        schedule = PowerLaw(*saved["schedule"])
-    if callable(schedule):
-        options.update(schedule=schedule, scheduled=saved[weight_key(group)])
-    else:
-        options.update({"schedule": None, "scheduled": None, weight_key(group): schedule})
-    return options
+        constant = saved["schedule"] == "constant"
+        group.schedule = saved[name] if constant else PowerLaw(*saved["schedule"])
 
 
-def restore_max_state(
-    group: Group, saved: Group, saved_state: dict[Any, Any], state: dict[Tensor, Any]
-) -> None:
-    """Load y's state in its saved precision, which torch would cut down to the parameter's."""
-    if "loss" in group:
-        group["loss"].load_state_dict(saved["loss_state"])
-        group["loss"]._ledger.reset()
-    elif group["maximize"]:
-        for key, param in zip(saved["params"], group["params"], strict=True):
-            wide = widen(param.detach())
-            names = ("center",) if wide.dtype == param.dtype else ("center", "master")
-            entries = saved_state.get(key, {})
-            if entries:
-                state[param] = {n: entries.get(n, wide).to(wide, copy=True) for n in names}
-
-
-def _kind(group: Group, wrapped: str | None) -> str:
-    if "loss" in group:
-        return type(group["loss"]).__name__
-    return side_of(group) if group["maximize"] or wrapped is None else wrapped
+def _describe(schedule: Any) -> Any:
+    if isinstance(schedule, PowerLaw):
+        return astuple(schedule)
+    return "custom" if callable(schedule) else "constant"
 
 
 def _shapes(group: Group) -> tuple[tuple[int, ...], ...]:
-    return tuple(tuple(tensor.shape) for tensor in tensors_of(group))
-
-
-def _layout(state: dict[str, Tensor]) -> dict[str, tuple[int, ...]]:
-    return {key: tuple(tensor.shape) for key, tensor in state.items()}
+    return tuple(tuple(tensor.shape) for tensor in group.tensors())

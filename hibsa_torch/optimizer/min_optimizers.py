@@ -1,0 +1,232 @@
+"""Torch optimizers as the min side. Each is a black box that owns its options and its state."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..schedules import value_at
+from . import arguments, wrappable, wrapped_state
+from .groups import Group, MinGroup, Options
+from .moves import Moves, project
+from .sides import MinSide, Undo
+from .state import SharedState, State, mark_stateless
+from .state_format import Record
+
+if TYPE_CHECKING:
+    from .iteration import Iteration
+
+_OURS = ("beta", "prox", "surrogate", "min_prox", "min_surrogate")
+
+
+class WrappedGroup(MinGroup):
+    """A group of a wrapped optimizer. It is found by its place, since a load replaces the dicts."""
+
+    optimizer: Optimizer
+    place: int | None = None
+    theirs: frozenset[str] = frozenset()
+
+    @property
+    def options(self) -> Options:
+        return self._options if self.place is None else self.optimizer.param_groups[self.place]
+
+    def own_keys(self) -> tuple[str, ...]:
+        return tuple(key for key in super().own_keys() if key not in self.theirs)
+
+    def rates(self, r: int) -> tuple[Any, float]:
+        if self.prox is None and value_at("beta", self.schedule, r) == 0:
+            return None, 0.0  # its lr may be None, or a tensor that is costly to read
+        return super().rates(r)
+
+
+class MinOptimizers(MinSide):
+    """One optimizer, or several that share out the parameters.
+
+    Attributes:
+        stepping: whether their step is now running on HiBSA's behalf.
+    """
+
+    def __init__(self, state: State, optimizers: list[Optimizer], defaults: Options) -> None:
+        super().__init__(state)
+        self.optimizers, self.stepping = optimizers, False
+        self._our_defaults = {key: defaults[key] for key in _OURS[:3]}
+        for optimizer in optimizers:
+            wrappable.check_wrappable(optimizer, defaults["lr"])
+            for options in optimizer.param_groups:
+                self.groups.append(self._checked(optimizer, options, self.groups, r=1))
+        first, *others = (optimizer.defaults for optimizer in optimizers)
+        self.defaults = {k: v for k, v in first.items() if all(k in other for other in others)}
+        self.defaults.setdefault("lr", self.groups[0].options.get("lr"))
+
+    def adopt(self) -> None:
+        for optimizer in self.optimizers:
+            wrappable.IN_SERVICE.add(optimizer)
+            for place, group in enumerate(self._groups_of(optimizer)):
+                self._bind(group, place)
+
+    def add(self, given: Options, taken: list[Group], r: int) -> None:
+        given = {key: value for key, value in given.items() if key != "maximize"}
+        optimizer = given.pop("optimizer", self.optimizers[-1])
+        if optimizer not in self.optimizers:
+            raise ValueError(f"'optimizer' must be one that HiBSA wraps, got {optimizer!r}")
+        options = given | arguments.listed(given["params"])
+        if len(self.optimizers) == 1:
+            options = self.defaults | options
+        group = self._checked(optimizer, options, taken, r)
+        names = options.pop("param_names", None)
+        named = {"params": list(zip(names, options["params"], strict=True))} if names else {}
+        theirs = {k: v for k, v in options.items() if k not in _OURS or k in group.theirs}
+        optimizer.add_param_group(theirs | named)
+        self._bind(group, len(optimizer.param_groups) - 1)
+        self.groups.append(group)
+
+    def refresh(self, r: int) -> None:
+        if sum(len(optimizer.param_groups) for optimizer in self.optimizers) == len(self.groups):
+            return
+        for optimizer in self.optimizers:
+            for place in range(len(self._groups_of(optimizer)), len(optimizer.param_groups)):
+                group = self._checked(optimizer, optimizer.param_groups[place], self.groups, r)
+                self._bind(group, place)
+                self.groups.append(group)
+
+    def drop(self, group: Any) -> None:
+        del group.optimizer.param_groups[group.place]
+        super().drop(group)
+        for place, other in enumerate(self._groups_of(group.optimizer)):
+            other.place = place
+
+    def blocks(self, per_batch: bool) -> list[list[Group]]:
+        alone = len(self.optimizers) == 1 and wrappable.steps_groups_apart(self.optimizers[0])
+        return [[group] for group in self.groups] if alone and not per_batch else [self.groups]
+
+    def plan(self, block: list[WrappedGroup], iteration: "Iteration", moves: Moves) -> None:
+        moves.calls.append(partial(self._step, {group: iteration.rates[group] for group in block}))
+
+    def create_state(self) -> None:
+        self._step_all()
+
+    def clear(self, set_to_none: bool = True) -> None:
+        for optimizer in self.optimizers:
+            if set_to_none and type(optimizer).zero_grad is not Optimizer.zero_grad:
+                optimizer.zero_grad()
+        super().clear(set_to_none)
+
+    def shared_state(self) -> State:
+        return SharedState(self.state, self.optimizers)
+
+    def methods(self, name: str) -> list[Callable[..., Any]]:
+        # A wrapper such as Lookahead may not pass the call on, so take the outermost that has it.
+        having = (
+            [getattr(layer, name) for layer in wrappable.layers(o) if hasattr(layer, name)][:1]
+            for o in self.optimizers
+        )
+        return [method for found in having for method in found if callable(method)]
+
+    def snapshot(self) -> Undo:
+        restore_values = super().snapshot()
+        saved = [copy.deepcopy(wrapped_state.local_state(o)) for o in self.optimizers]
+
+        def restore() -> None:
+            for optimizer, state in zip(self.optimizers, saved, strict=True):
+                wrapped_state.load_local_state(optimizer, state)
+            restore_values()
+
+        return restore
+
+    def complete_state(self) -> None:
+        mark_stateless(self.params(), self.state)
+
+    def kind(self, group: WrappedGroup) -> str:
+        return type(group.optimizer).__name__
+
+    def save(self) -> dict[Group, Record]:
+        records: dict[Group, Record] = {}
+        for optimizer in self.optimizers:
+            records |= wrapped_state.split(optimizer, self._groups_of(optimizer), self.state)
+        return records
+
+    def check(self, records: dict[Group, Record]) -> None:
+        for optimizer in self.optimizers:
+            wrapped_state.check(optimizer, records[self._groups_of(optimizer)[0]])
+
+    def load(self, records: dict[Group, Record]) -> None:
+        for optimizer in self.optimizers:
+            wrapped_state.load(optimizer, {g: records[g] for g in self._groups_of(optimizer)})
+        for param in self.params():
+            self.state.pop(param, None)
+
+    def _groups_of(self, optimizer: Optimizer) -> list[WrappedGroup]:
+        return [group for group in self.groups if group.optimizer is optimizer]
+
+    def _checked(
+        self, optimizer: Optimizer, options: Options, taken: list[Group], r: int
+    ) -> WrappedGroup:
+        """Build the group. Our options may stand in it, unless the optimizer has the same name."""
+        theirs = frozenset(key for layer in wrappable.layers(optimizer) for key in layer.defaults)
+        given = {key: options[key] for key in _OURS if key in options and key not in theirs}
+        ours = self._our_defaults | arguments.without_aliases(given, maximize=False)
+        group = WrappedGroup(options, ours["beta"], ours["prox"], ours["surrogate"], r)
+        group.optimizer, group.theirs = optimizer, theirs
+        group.hidden = tuple(key for key in group.hidden if key not in theirs)
+        arguments.check_tensors(group, taken)
+        wrappable.check_group(optimizer, group)
+        return group
+
+    @staticmethod
+    def _bind(group: WrappedGroup, place: int) -> None:
+        group.place = place
+        for key in set(_OURS) - group.theirs:
+            group.options.pop(key, None)
+
+    def _step(self, rates: dict[WrappedGroup, tuple[Any, float]]) -> None:
+        resting = [param for group in self.groups if group not in rates for param in group.params]
+        damped = {group: step for group, (step, beta) in rates.items() if beta}
+        if resting or damped:
+            with _without_gradients(resting), _with_rates(damped):
+                self._step_all()
+        else:
+            self._step_all()
+        for group, (step, _) in rates.items():
+            if group.prox is not None:
+                params = [param for param in group.params if param.grad is not None]
+                if params:
+                    project(params, step, group.prox)
+
+    def _step_all(self) -> None:
+        self.stepping = True
+        try:
+            for optimizer in self.optimizers:
+                optimizer.step()
+        finally:
+            self.stepping = False
+
+
+@contextlib.contextmanager
+def _without_gradients(params: list[Tensor]) -> Iterator[None]:
+    gradients = [param.grad for param in params]
+    try:
+        for param in params:
+            param.grad = None
+        yield
+    finally:
+        for param, gradient in zip(params, gradients, strict=True):
+            param.grad = gradient
+
+
+@contextlib.contextmanager
+def _with_rates(steps: dict[WrappedGroup, Any]) -> Iterator[None]:
+    rates = {group: group.options["lr"] for group in steps}
+    try:
+        for group, rate in rates.items():
+            step = steps[group]
+            group.options["lr"] = (
+                rate.new_full(rate.shape, step) if isinstance(rate, Tensor) else step
+            )
+        yield
+    finally:
+        for group, rate in rates.items():
+            group.options["lr"] = rate

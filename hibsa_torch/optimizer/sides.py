@@ -1,0 +1,189 @@
+"""What the iteration asks of the two sides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._ranks import copy_into, gathered
+from .._tensors import widen
+from ..updates import residuals
+from .groups import Group
+from .moves import Moves
+from .state import State
+from .state_format import Record
+
+if TYPE_CHECKING:
+    from .iteration import Iteration
+
+Undo = Callable[[], None]
+
+
+class Side(ABC):
+    """Some groups and their state. The methods that have a body serve groups of tensors."""
+
+    groups: list[Any]
+
+    def __init__(self, state: State) -> None:
+        self.groups, self.state = [], state
+
+    def adopt(self) -> None:
+        """Take charge of the user's objects, once all arguments have been accepted."""
+        return
+
+    def params(self) -> list[Tensor]:
+        return [param for group in self.groups for param in group.params]
+
+    def clear(self, set_to_none: bool = True) -> None:
+        """Drop the gradients."""
+        for group in self.groups:
+            for param in group.params:
+                if set_to_none:
+                    param.grad = None
+                elif param.grad is not None:
+                    if param.grad.requires_grad:
+                        param.grad = param.grad.detach()
+                    param.grad.zero_()
+
+    def set_aside(self) -> Undo:
+        """Return a function that brings back the present gradients."""
+        gradients = [(param, param.grad) for param in self.params()]
+
+        def restore() -> None:
+            for param, gradient in gradients:
+                param.grad = gradient
+
+        return restore
+
+    def gradients(self, groups: Sequence[Group]) -> list[tuple[Group, int, Tensor]]:
+        """Return the gradients that these groups have, each with its group and place."""
+        return [
+            (group, index, param.grad)
+            for group in groups
+            for index, param in enumerate(group.params)
+            if param.grad is not None
+        ]
+
+    def residuals(self, step: float) -> list[Tensor]:
+        """Return this side's part of the gap (16)."""
+        return [part for group in self.groups for part in _residuals(group, step)]
+
+    def snapshot(self) -> Undo:
+        """Return a function that brings back the present values and state."""
+        params = self.params()
+        values = [param.detach().clone() for param in params]
+        return lambda: copy_into(params, values) if params else None
+
+    @abstractmethod
+    def complete_state(self) -> None:
+        """Give every parameter an entry in the state, as torch.distributed.checkpoint demands."""
+
+    @abstractmethod
+    def save(self) -> dict[Group, Record]: ...
+
+    @abstractmethod
+    def check(self, records: dict[Group, Record]) -> None:
+        """Raise unless `load` would take these."""
+
+    @abstractmethod
+    def load(self, records: dict[Group, Record]) -> None: ...
+
+    @abstractmethod
+    def kind(self, group: Any) -> str:
+        """Return the name by which a state dict is matched to this group."""
+
+    def drop(self, group: Group) -> None:
+        self.groups.remove(group)
+
+
+class MinSide(Side):
+    defaults: dict[str, Any]
+    """The optimizer's `defaults`."""
+
+    @abstractmethod
+    def add(self, given: dict[str, Any], taken: list[Group], r: int) -> None:
+        """Add a last block, or raise and change nothing."""
+
+    @abstractmethod
+    def blocks(self, per_batch: bool) -> list[list[Any]]:
+        """Return the groups that move together, in order.
+
+        With `per_batch`, the closure is a trainer's step, which is not to be repeated lightly.
+        """
+
+    @abstractmethod
+    def plan(self, block: list[Any], iteration: "Iteration", moves: Moves) -> None:
+        """Add the x-update (12) of these groups."""
+
+    @abstractmethod
+    def create_state(self) -> None:
+        """Take the step with zero rates and gradients by which a checkpointer asks for state."""
+
+    def shared_state(self) -> State:
+        """Return what the optimizer shows as its `state`."""
+        return self.state
+
+    def refresh(self, r: int) -> None:
+        """Notice groups that came in by another way than `add`."""
+        return
+
+    def methods(self, name: str) -> list[Callable[..., Any]]:
+        """Return the wrapped optimizers' methods of this name."""
+        return []
+
+
+class MaxSide(Side):
+    @abstractmethod
+    def leaves(self) -> list[Tensor]:
+        """Return what every backward pass must reach, even one for a single block of x."""
+
+    @abstractmethod
+    def point(self) -> list[Tensor]:
+        """Return the y at which the gradients were taken."""
+
+    @abstractmethod
+    def pool(self) -> None:
+        """Make the gradients the same on all ranks."""
+
+    @abstractmethod
+    def before_unscaling(self) -> None:
+        """A loss scaler is about to judge the gradients, and may then leave out the step."""
+
+    @abstractmethod
+    def plan(self, iteration: "Iteration", moves: Moves) -> None:
+        """Add the y-update (13) from the gradients that x moves by."""
+
+    @abstractmethod
+    def check_alternation(self) -> None:
+        """Raise if `ascend` would not work."""
+
+    @abstractmethod
+    def after_block(self) -> None:
+        """One block of x has moved, in an alternating step."""
+
+    @abstractmethod
+    def ascend(self, iteration: "Iteration") -> None:
+        """Update y at the new x, in an alternating step."""
+
+    @abstractmethod
+    def finish(self, iteration: "Iteration") -> None:
+        """End the iteration."""
+
+    @abstractmethod
+    def skip(self) -> None:
+        """The step was left out."""
+
+
+def _residuals(group: Group, step: float) -> list[Tensor]:
+    params = [param for param in group.params if param.requires_grad]
+    if not params:
+        return []
+    points = [widen(gathered(param)) for param in params]
+    gradients = [
+        torch.zeros_like(point) if param.grad is None else widen(gathered(param.grad).to_dense())
+        for param, point in zip(params, points, strict=True)
+    ]
+    downhill = [-gradient for gradient in gradients] if group.maximize else gradients
+    return residuals(points, downhill, step, group.prox)

@@ -1,0 +1,81 @@
+"""What single trainers and torch's own tools need.
+
+They call an optimizer's ordinary methods and offer no hook, so most are known by who is calling.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any
+
+import torch
+
+_LIGHTNING = ("lightning.", "pytorch_lightning.", "lightning_fabric.")
+_CHECKPOINTER = "torch.distributed.checkpoint.state_dict"
+_SCALERS = ("torch.amp.grad_scaler", "torch.distributed.fsdp.sharded_grad_scaler")
+# Decorators and a trainer's wrapper put a few frames between the caller and us.
+_MOST_FRAMES = 12
+_TORCH_KEEPS_A_TENSORLESS_GROUP = torch.__version__ >= "2.13"
+
+
+def is_lightning(closure: Callable[[], Any]) -> bool:
+    """Lightning's closure zeroes, accumulates and clips gradients itself, and may return None."""
+    module = getattr(getattr(closure, "func", closure), "__module__", None) or ""
+    return module.startswith(_LIGHTNING)
+
+
+def is_trainers_wrapper(optimizer: Any) -> bool:
+    packages = ("accelerate.", "deepspeed.", *_LIGHTNING)
+    return any(kind.__module__.startswith(packages) for kind in type(optimizer).__mro__)
+
+
+def is_searching_lr() -> bool:
+    """Lightning's lr finder writes the model's rate into every group, with no way to exempt one."""
+    if "lightning" not in sys.modules and "pytorch_lightning" not in sys.modules:
+        return False
+    for frame in _callers(5):
+        scheduler = frame.f_code.co_name in ("step", "_update_lr", "__init__")
+        module = type(frame.f_locals.get("self")).__module__ if scheduler else _module(frame)
+        if module.endswith(".tuner.lr_finder"):
+            return True
+    return False
+
+
+def is_checkpointer_calling() -> bool:
+    """torch.distributed.checkpoint asks for state by a step with zero rates and gradients."""
+    return any(_module(frame) == _CHECKPOINTER for frame in _callers(_MOST_FRAMES))
+
+
+def checkpointer_drops_tensorless_groups(count: int) -> bool:
+    """It files groups under their parameters' names. Unflattened, it keeps one that has none."""
+    for frame in _callers(_MOST_FRAMES):
+        if _module(frame) == _CHECKPOINTER and "info" in frame.f_locals:
+            if frame.f_code.co_name == "_unflatten_optim_state_dict":
+                return True
+            flat = frame.f_locals["info"].flatten_optimizer_state_dict
+            return flat or count > _TORCH_KEEPS_A_TENSORLESS_GROUP
+    return False
+
+
+def reader() -> str | None:
+    """Say who reads `param_groups` or `state`, if it is a "scaler" or the checkpoint "loader"."""
+    frame = sys._getframe(2)
+    if _module(frame) == "accelerate.optimizer" and frame.f_back is not None:
+        frame = frame.f_back
+    if _module(frame) in _SCALERS:
+        return "scaler"
+    loading = frame.f_code.co_name in ("_unflatten_optim_state_dict", "_split_optim_state_dict")
+    return "loader" if loading else None
+
+
+def _callers(most: int) -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe(2)
+    for _ in range(most):
+        if frame is None:
+            return
+        yield frame
+        frame = frame.f_back
+
+
+def _module(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "")

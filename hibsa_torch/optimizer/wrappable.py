@@ -1,0 +1,103 @@
+"""Which optimizers can be the min side, and with which proxes."""
+
+import inspect
+import weakref
+from typing import Any
+
+from torch import optim
+
+from ..prox import Box, Prox
+from . import trainers
+from .groups import Group
+
+# These scale each entry on its own, so clipping to a box keeps their fixed points right.
+_ENTRYWISE = (
+    optim.Adadelta,
+    optim.Adafactor,
+    optim.Adagrad,
+    optim.Adam,
+    optim.AdamW,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
+    optim.RMSprop,
+    optim.Rprop,
+    optim.SGD,
+    optim.SparseAdam,
+)
+_GROUPWISE = (*_ENTRYWISE, optim.ASGD, getattr(optim, "Muon", optim.SGD))
+
+IN_SERVICE: "weakref.WeakSet[optim.Optimizer]" = weakref.WeakSet()
+
+
+def layers(optimizer: optim.Optimizer) -> list[optim.Optimizer]:
+    """Return the optimizer and all that it wraps."""
+    found = [optimizer]
+    for outer in found:
+        held = (value for value in vars(outer).values() if isinstance(value, optim.Optimizer))
+        found += [inner for inner in held if inner not in found]
+    return found
+
+
+def steps_groups_apart(optimizer: optim.Optimizer) -> bool:
+    """Whether it is known to keep no state that spans its groups."""
+    return any(type(optimizer).step is kind.step for kind in _GROUPWISE)
+
+
+def check_wrappable(optimizer: optim.Optimizer, lr: Any) -> None:
+    name = type(optimizer).__name__
+    for layer in layers(optimizer):
+        reason = _refusal(layer)
+        if reason:
+            raise ValueError(f"{type(layer).__name__} cannot be the min side: {reason}")
+    if optimizer in IN_SERVICE:
+        raise ValueError(f"this {name} already serves a HiBSA; build a new one")
+    for group in optimizer.param_groups:
+        if group.get("maximize") or getattr(optimizer, "maximize", False) is True:
+            raise ValueError("the optimizer given as min_params has maximize=True")
+        if lr is not None and group.get("lr") != lr:
+            raise ValueError(
+                f"lr={lr} contradicts the wrapped optimizer's {group.get('lr')}; drop it"
+            )
+
+
+def check_group(optimizer: optim.Optimizer, group: Group) -> None:
+    """Refuse what would not be exact with this optimizer's step."""
+    name, prox = type(optimizer).__name__, group.prox
+    if group.surrogate is not None:
+        raise ValueError(
+            f"a min_surrogate replaces the step of {name}; pass the parameters instead"
+        )
+    if group.schedule and (group.options | optimizer.defaults).get("lr") is None:
+        raise ValueError(f"beta damps the lr, and this {name} has none; drop beta")
+    if prox is None or (isinstance(prox, Box) and isinstance(optimizer, _ENTRYWISE)):
+        return
+    if type(optimizer) is optim.SGD and (
+        not group.options.get("momentum", optimizer.defaults["momentum"])
+        or (isinstance(prox, Prox) and prox.is_set)
+    ):
+        return
+    raise ValueError(
+        f"a step of {name} followed by the prox {prox!r} has the wrong fixed points. Adaptive "
+        "optimizers take a Box, SGD with momentum any set, and plain SGD any prox"
+    )
+
+
+def _refusal(optimizer: optim.Optimizer) -> str | None:
+    if trainers.is_trainers_wrapper(optimizer):
+        return (
+            "a trainer has already wrapped it, and may scale or skip its steps behind HiBSA's "
+            "back. Build HiBSA around the plain optimizer, and give HiBSA to the trainer"
+        )
+    if hasattr(optimizer, "stationarity_gap"):
+        return "it has a max side of its own. Give one HiBSA a list of all max sides"
+    if getattr(optimizer, "_overlap_with_ddp", False) or hasattr(optimizer, "fused_backward"):
+        return "it steps during the backward pass. Choose an optimizer or option that does not"
+    arguments = inspect.signature(type(optimizer).step).parameters.values()
+    required = [a for a in arguments if a.default is a.empty and a.kind is a.POSITIONAL_OR_KEYWORD]
+    if len(required) > 1 or hasattr(optimizer, "first_step"):
+        return (
+            "it evaluates the loss itself in each step. Use one whose step() needs the "
+            "gradients alone"
+        )
+    return None
