@@ -59,12 +59,12 @@ class ConstrainedLoss(WeightedLoss):
             raise ValueError(f"the loss must be a scalar, got shape {tuple(loss.shape)}")
         parts = _flat("inequalities", inequalities, self.inequalities)
         values = self._adopt(torch.cat(parts + _flat("equalities", equalities, self.equalities)))
-        if not (self.training and (values.requires_grad or loss.requires_grad)):
+        if not self._is_learning(values.requires_grad or loss.requires_grad):
             return loss.reshape(()) + torch.dot(self.weights.clone(), values)
         sums, counts, _ = self._over_ranks(values.detach(), torch.ones_like(values))
         reading = self._read(sums, counts)
         lagrangian = loss.reshape(()) + torch.dot(reading.state[0], values)
-        return self.ledger.watch(lagrangian, Entry(sums, counts, reading))
+        return self.ledger.record(lagrangian, Entry(sums, counts, reading))
 
     def extra_repr(self) -> str:
         return f"inequalities={self.inequalities}, equalities={self.equalities}"

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
+
+from .watch import Watch
 
 
 class Reading(NamedTuple):
@@ -44,7 +47,8 @@ class Ledger:
     and the backward pass.
     """
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, watch: Watch) -> None:
+        self.watch = watch
         self._entry: LazyEntry | None = None
         self.plan: Plan | None = None
         self._expired = False
@@ -55,12 +59,18 @@ class Ledger:
         # Compiled graphs cannot run hooks. They deliver entries as this leaf's gradient.
         with torch.inference_mode(False):
             self.mailbox = like.new_zeros(2, len(like)).requires_grad_()
+        watch = self.watch
+        self.mailbox.register_hook(unserializable_hook(lambda _: watch.backward_pass()))
 
-    def watch(self, loss: Tensor, entry: LazyEntry) -> Tensor:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.follow(self.mailbox[0].detach())  # a copied tensor has no hooks
+
+    def record(self, loss: Tensor, entry: LazyEntry) -> Tensor:
         if torch.compiler.is_compiling():
             return _Deliver.apply(loss, self.mailbox, _finite_rows(entry))
         assert loss.grad_fn is not None
-        loss.grad_fn.register_prehook(partial(self._add, entry))
+        loss.grad_fn.register_prehook(partial(self._receive, entry))
         return loss
 
     def peek(self) -> Entry | None:
@@ -81,14 +91,24 @@ class Ledger:
 
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
-        return partial(self.reset, self.unread(), self.plan)
+        entry, plan, watched = self.unread(), self.plan, dict(vars(self.watch))
+
+        def restore() -> None:
+            self.reset(entry, plan)
+            vars(self.watch).update(watched)
+
+        return restore
 
     def expire(self) -> None:
         """Let the record serve the coming step, but not a later one if that is left out."""
         self.unread()
         self._expired = True
 
-    def _add(self, entry: LazyEntry, _gradients: Any = None) -> None:
+    def _receive(self, entry: LazyEntry, _gradients: Any) -> None:
+        self.watch.backward_pass()
+        self._add(entry)
+
+    def _add(self, entry: LazyEntry) -> None:
         if self._entry is not None and not self._expired:
             sums, counts = _finite_rows(self._entry) + _finite_rows(entry)
             entry = Entry(sums, counts, None)

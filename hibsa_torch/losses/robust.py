@@ -74,16 +74,16 @@ class RobustLoss(WeightedLoss):
         if sizes is None and self._fits_host(losses):
             found = self._host.look_ahead(losses, groups, self._buffers)
             if found is not None:
-                return self.ledger.watch(_weighted_sum(losses, found[0], groups), found[1])
+                return self.ledger.record(_weighted_sum(losses, found[0], groups), found[1])
         sums, counts = self._tally(losses.detach(), groups, sizes)
-        if not (self.training and losses.requires_grad):
+        if not self._is_learning(losses.requires_grad):
             values = self._fill(sums, counts)[0]
             loss = _weighted_sum(losses, self.weights / _divisor(counts), groups)
             return _with_value(loss, (self.weights * values).sum())
         plan = self.ledger.plan
         if plan is not None:
             loss = _weighted_sum(losses, plan.sample_weights, groups)
-            return self.ledger.watch(loss, Entry(sums, counts, None))  # pending pools the ranks
+            return self.ledger.record(loss, Entry(sums, counts, None))  # pending pools the ranks
 
         sums, counts, ranks = self._over_ranks(sums, counts)
         reading = self._read(sums, counts)
@@ -91,7 +91,7 @@ class RobustLoss(WeightedLoss):
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         loss = _weighted_sum(losses, ranks * weights / _divisor(counts), groups)
         loss = _with_value(loss, (weights * reading.values).sum())
-        return self.ledger.watch(loss, Entry(sums, counts, reading))
+        return self.ledger.record(loss, Entry(sums, counts, reading))
 
     @torch.no_grad()
     def plan(self, groups: Sequence[Tensor], losses: Sequence[Tensor] | None = None) -> None:

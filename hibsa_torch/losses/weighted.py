@@ -11,6 +11,7 @@ from .._tensors import widen
 from ..prox.base import ProxLike, check_prox
 from ..updates import ascend
 from .ledger import Ledger, Reading
+from .watch import Watch
 
 
 class WeightedLoss(nn.Module):
@@ -42,7 +43,7 @@ class WeightedLoss(nn.Module):
         self.register_buffer("center", torch.zeros_like(weights))
         self.register_buffer("owed_step", weights.new_zeros(()))
         self.register_buffer("owed_pull", weights.new_zeros(()))
-        self.ledger = Ledger(weights)
+        self.ledger = Ledger(weights, Watch(type(self).__name__))
         self.register_load_state_dict_pre_hook(_keep_saved_precision)
 
     def pending(self) -> Reading | None:
@@ -62,6 +63,11 @@ class WeightedLoss(nn.Module):
         self.owed_step.fill_(step)
         self.owed_pull.fill_(pull)
         self.ledger.reset()
+
+    def _is_learning(self, with_gradients: bool) -> bool:
+        if with_gradients and not self.training:
+            self.ledger.watch.evaluated = True
+        return with_gradients and self.training
 
     def _learned(self) -> list[Tensor]:
         """Return the buffers that a reading's state replaces."""

@@ -235,6 +235,11 @@ class HiBSA(Optimizer):
         names = ("_problem", "defaults", "nonfinite", "distributed")
         return {name: getattr(self, name) for name in names}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for side in self._problem.sides():
+            side.watch(self._problem)
+
     def _saved(self) -> dict[str, Any]:
         if trainers.is_checkpointer_calling():
             self._problem.complete_state()
@@ -255,6 +260,7 @@ class HiBSA(Optimizer):
     def _begin(self, closure: Closure | None = None) -> Iteration:
         problem, guarded = self._problem, self.nonfinite != "propagate"
         problem.groups()
+        problem.check_rates()
         r = problem.iteration + 1
         return Iteration(problem.x, problem.ys, r, self.distributed, guarded, closure)
 

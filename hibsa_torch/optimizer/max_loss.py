@@ -12,12 +12,12 @@ from ..updates import residuals
 from .groups import Group, MaxGroup, Options
 from .max_tensors import checked_max_options, max_group
 from .moves import Moves
-from .sides import MaxSide, Undo
-from .state import State
+from .sides import MaxSide, MinSide, Undo
 from .state_format import Record, replace_options
 
 if TYPE_CHECKING:
     from .iteration import Iteration
+    from .problem import Problem
 
 
 class LossGroup(MaxGroup):
@@ -32,9 +32,10 @@ class LossGroup(MaxGroup):
 
 class MaxLoss(MaxSide):
     def __init__(
-        self, state: State, loss: WeightedLoss, options: Options, taken: list[Group], r: int
+        self, x: MinSide, loss: WeightedLoss, options: Options, taken: list[Group], r: int
     ) -> None:
-        super().__init__(state)
+        super().__init__(x.state)
+        self._x = x
         name = type(loss).__name__
         if any(getattr(other, "loss", None) is loss for other in taken):
             raise ValueError(f"this {name} is already in the optimizer")
@@ -60,6 +61,15 @@ class MaxLoss(MaxSide):
     def adopt(self) -> None:
         if self.group.prox is not None:
             self.loss.prox = self.group.prox
+
+    def watch(self, problem: "Problem") -> None:
+        self.loss.ledger.watch.belongs_to(self)
+
+    def trained(self) -> list[Tensor]:
+        return self._x.params()
+
+    def warn_of_standstill(self, cause: str) -> None:
+        self.loss.ledger.watch.warn(cause)
 
     def leaves(self) -> list[Tensor]:
         return [self.loss.ledger.mailbox]
@@ -92,17 +102,18 @@ class MaxLoss(MaxSide):
 
     def after_block(self) -> None:
         # Commit y after the first block, and owe nothing so that the others see the same y.
-        self.loss.commit(self.group.options["recenter"], 0.0, 0.0)
+        self._commit(0.0, 0.0)
 
     def ascend(self, iteration: "Iteration") -> None:
         """The update stays owed until the next forward pass."""
 
     def finish(self, iteration: "Iteration") -> None:
         step, gamma = iteration.rates[self.group]
-        self.loss.commit(self.group.options["recenter"], step, step * gamma)
+        self._commit(step, step * gamma)
 
     def skip(self) -> None:
         self.clear()
+        self.loss.ledger.watch.step(recorded=True)
 
     def residuals(self, step: float) -> list[Tensor]:
         reading = self.loss.pending()
@@ -140,6 +151,11 @@ class MaxLoss(MaxSide):
         self.loss.load_state_dict(options.pop("loss_state"))
         self.loss.ledger.reset()
         replace_options(self.group, options)
+
+    def _commit(self, step: float, pull: float) -> None:
+        ledger = self.loss.ledger
+        ledger.watch.step(recorded=ledger.unread() is not None)
+        self.loss.commit(self.group.options["recenter"], step, pull)
 
 
 def _layout(state: dict[str, Any]) -> dict[str, tuple[int, ...]]:

@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from ..schedules import value_at
 from . import arguments, wrappable, wrapped_state
 from .groups import Group, MinGroup, Options
+from .mistakes import InnerStepHook
 from .moves import Moves, project
 from .sides import MinSide, Undo
 from .state import SharedState, State, mark_stateless
@@ -19,6 +20,7 @@ from .state_format import Record
 
 if TYPE_CHECKING:
     from .iteration import Iteration
+    from .problem import Problem
 
 _OURS = ("beta", "prox", "surrogate", "min_prox", "min_surrogate")
 
@@ -44,15 +46,11 @@ class WrappedGroup(MinGroup):
 
 
 class MinOptimizers(MinSide):
-    """One optimizer, or several that share out the parameters.
-
-    Attributes:
-        stepping: whether their step is now running on HiBSA's behalf.
-    """
+    """One optimizer, or several that share out the parameters."""
 
     def __init__(self, state: State, optimizers: list[Optimizer], defaults: Options) -> None:
         super().__init__(state)
-        self.optimizers, self.stepping = optimizers, False
+        self.optimizers = optimizers
         self._our_defaults = {key: defaults[key] for key in _OURS[:3]}
         for optimizer in optimizers:
             wrappable.check_wrappable(optimizer, defaults["lr"])
@@ -67,6 +65,12 @@ class MinOptimizers(MinSide):
             wrappable.IN_SERVICE.add(optimizer)
             for place, group in enumerate(self._groups_of(optimizer)):
                 self._bind(group, place)
+
+    def watch(self, problem: "Problem") -> None:
+        hook = InnerStepHook(problem)
+        for layer in (layer for outer in self.optimizers for layer in wrappable.layers(outer)):
+            with contextlib.suppress(AttributeError):  # some wrappers skip torch's constructor
+                layer.register_step_pre_hook(hook)
 
     def add(self, given: Options, taken: list[Group], r: int) -> None:
         given = {key: value for key, value in given.items() if key != "maximize"}

@@ -12,6 +12,7 @@ from .max_loss import MaxLoss
 from .max_tensors import MaxTensors
 from .min_optimizers import MinOptimizers
 from .min_tensors import MinTensors
+from .mistakes import RateWatch
 from .sides import MaxSide, MinSide, Side
 
 
@@ -40,6 +41,7 @@ class Problem:
         self._max_defaults = max_defaults
         self._tensors = MaxTensors(self.state, ranks)
         self._listed: list[Group] = []
+        self._rates = RateWatch()
         items = arguments.items_of("min_params", min_params)
         self.x: MinSide
         if all(isinstance(item, Optimizer) for item in items):
@@ -72,7 +74,9 @@ class Problem:
 
     def add(self, given: Options) -> None:
         if given.get("maximize"):
-            self._add_max(dict(given)).adopt()
+            side = self._add_max(dict(given))
+            side.adopt()
+            side.watch(self)
         else:
             self.x.add(dict(given), self._listed, max(self.iteration, 1))
             self._list_new_groups()
@@ -100,6 +104,13 @@ class Problem:
         self._listed = wanted
         self.views[:] = [GroupView(group) for group in wanted]
 
+    def check_rates(self) -> None:
+        for y in self.ys:
+            for group in y.groups:
+                if group.rewritten:
+                    group.rewritten = False
+                    self._rates.check(self.x.groups, group)
+
     def count_step(self) -> None:
         self.iteration += 1
         if not self._state_is_complete:
@@ -124,6 +135,7 @@ class Problem:
         saved_groups = state_format.groups_in(state_dict)
         for group, saved in zip(records, saved_groups, strict=True):
             state_format.restore_schedule(group, saved)
+        self._rates.note(self._listed)
         self.iteration = saved_groups[0]["iteration"]
         self._state_is_complete = False
         if self.iteration:
@@ -144,7 +156,7 @@ class Problem:
             self._tensors.add(arguments.with_defaults(given, defaults, True), self._listed, r)
         else:
             options = arguments.with_defaults(given, MaxLoss.defaults_for(loss, defaults), True)
-            side = MaxLoss(self.state, loss, options, self._listed, r)
+            side = MaxLoss(self.x, loss, options, self._listed, r)
         if side not in self.ys:
             self.ys.append(side)
         self._list_new_groups()
@@ -153,6 +165,7 @@ class Problem:
     def _list_new_groups(self) -> None:
         new = [group for side in self.sides() for group in side.groups if group not in self._listed]
         self._listed += new
+        self._rates.note(new)
         self.views += [GroupView(group) for group in new]
 
 

@@ -1,5 +1,6 @@
 """What the iteration asks of the two sides."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from .state_format import Record
 
 if TYPE_CHECKING:
     from .iteration import Iteration
+    from .problem import Problem
 
 Undo = Callable[[], None]
 
@@ -31,6 +33,10 @@ class Side(ABC):
 
     def adopt(self) -> None:
         """Take charge of the user's objects, once all arguments have been accepted."""
+        return
+
+    def watch(self, problem: "Problem") -> None:
+        """Start looking for mistakes. This is done again for a copy, which has no hooks."""
         return
 
     def params(self) -> list[Tensor]:
@@ -101,6 +107,8 @@ class Side(ABC):
 class MinSide(Side):
     defaults: dict[str, Any]
     """The optimizer's `defaults`."""
+    stepping = False
+    """Whether a wrapped optimizer's step is now running on HiBSA's behalf."""
 
     @abstractmethod
     def add(self, given: dict[str, Any], taken: list[Group], r: int) -> None:
@@ -174,6 +182,9 @@ class MaxSide(Side):
     @abstractmethod
     def skip(self) -> None:
         """The step was left out."""
+
+    def warn_of_standstill(self, cause: str) -> None:
+        warnings.warn(f"y has a gradient, but cannot move: {cause}", stacklevel=2)
 
 
 def _residuals(group: Group, step: float) -> list[Tensor]:

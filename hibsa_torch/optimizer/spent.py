@@ -35,8 +35,10 @@ class _Mark:
         param.register_hook(unserializable_hook(lambda _: self._drop()))
 
     def _drop(self) -> None:
-        param, spent = self.param(), self.gradient()
-        if param is not None and spent is not None and param.grad is spent:
+        param = self.param()
+        spent: Any = self.gradient()
+        unchanged = spent is not None and self.version in (None, spent._version)
+        if spent is not None and param is not None and spent is param.grad:
             self.gradient = lambda: None
-            if self.version in (None, spent._version):
+            if unchanged:
                 param.grad = None

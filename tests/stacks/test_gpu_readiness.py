@@ -59,7 +59,7 @@ def test_a_step_stays_on_the_device(operator, dtype):
 @pytest.mark.parametrize("kind", [RobustLoss, ConstrainedLoss])
 def test_the_losses_stay_on_the_device(kind, monkeypatch):
     # Autograd needs a real driver for CUDA, so stand in for the hook that backward would call.
-    monkeypatch.setattr(Ledger, "watch", lambda self, loss, entry: self._add(entry))
+    monkeypatch.setattr(Ledger, "record", lambda self, loss, entry: self._add(entry))
     with FakeTensorMode(), torch.no_grad():
         with torch.device("cuda"):
             loss, losses, groups = kind(8), torch.ones(8, requires_grad=True), torch.arange(8)

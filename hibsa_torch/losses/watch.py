@@ -1,0 +1,81 @@
+"""Noticing that a loss is trained on while its weights cannot move."""
+
+import warnings
+import weakref
+from typing import Any, Protocol
+
+from torch import Tensor
+
+# Fewer could be a check of the gradients, or parameters that are perturbed and put back.
+PASSES_BEFORE_WARNING = 3
+
+
+class Owner(Protocol):
+    def trained(self) -> list[Tensor]:
+        """Return the tensors of the min side."""
+
+
+class Watch:
+    """Gives at most one warning, and reads no value from the device.
+
+    Attributes:
+        evaluated: whether the loss was called in eval mode, with gradients, since the last step.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.evaluated = False
+        self._owner: Any = lambda: None
+        self._warned = False
+        self.restart()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Watch, (self.name,)  # a copy of the loss is in no optimizer
+
+    def belongs_to(self, owner: Owner) -> None:
+        self._owner = weakref.ref(owner)
+        self.restart()
+
+    def restart(self) -> None:
+        self._passes = self._moves = 0
+        self._versions: list[int] = []
+
+    def backward_pass(self) -> None:
+        self._passes += 1
+        if self._passes == 1 or self._warned:
+            return
+        owner = self._owner()
+        if owner is None:
+            if self._passes >= PASSES_BEFORE_WARNING:
+                self.warn(
+                    "it is in no HiBSA. Pass the module itself, not a copy or its weights, as in "
+                    "`opt = HiBSA(opt, loss_module)`, and step that"
+                )
+            return
+        # Micro-batches leave x alone, so most of it changes only if something else steps it.
+        versions = [tensor._version for tensor in owner.trained() if tensor.requires_grad]
+        changed = sum(now != then for now, then in zip(versions, self._versions, strict=False))
+        self._versions = versions
+        self._moves += 2 * changed > len(versions)
+        if self._moves >= PASSES_BEFORE_WARNING:
+            self.warn(
+                "the model changes without a step of its HiBSA. Replace the other optimizer's "
+                "`step()` with the HiBSA's"
+            )
+
+    def step(self, recorded: bool) -> None:
+        if self.evaluated and not recorded:
+            self.warn(
+                "it is in eval mode, which `model.eval()` also sets for a loss that the model "
+                "holds. Call `loss_module.train()` before training, or pass rho=0 to keep them"
+            )
+        self.evaluated = False
+        self.restart()
+
+    def warn(self, cause: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"this {self.name} is being trained on, but its weights cannot move: {cause}",
+                stacklevel=2,
+            )

@@ -1,0 +1,153 @@
+"""Loops in which y cannot move get one early warning, and correct loops get none."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+from torch import optim
+from torch.optim import lr_scheduler, swa_utils
+
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss
+from tests.helpers import leaf
+
+KINDS = [RobustLoss, ConstrainedLoss]
+
+
+def loss_of(module, x):
+    inner = getattr(module, "_orig_mod", module)
+    return module(x**2) if isinstance(inner, RobustLoss) else module(x @ x, x - 1)
+
+
+def messages(module, x, opt, steps=6, after_step=lambda: None):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        for _ in range(steps):
+            opt.zero_grad()
+            loss_of(module, x).backward()
+            opt.step()
+            after_step()
+    return [str(w.message) for w in caught if "hibsa_torch" in w.filename]
+
+
+@pytest.fixture
+def x():
+    return leaf([1.0, 2.0], torch.float32)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_loss_in_no_optimizer(kind, compiled, x):
+    module = torch.compile(kind(2), backend="aot_eager") if compiled else kind(2)
+    (message,) = messages(module, x, optim.SGD([x]))
+    assert "in no HiBSA" in message
+
+
+@pytest.mark.parametrize("instead", [lambda m: [m.weights], RobustLoss.buffers, copy.deepcopy])
+def test_something_else_than_the_module(instead, x):
+    robust = RobustLoss(2)
+    (message,) = messages(robust, x, HiBSA([x], instead(robust)))
+    assert "Pass the module itself" in message
+
+
+def test_a_parent_of_the_module_is_refused(x):
+    parent = torch.nn.Module()
+    parent.robust = RobustLoss(2)
+    with pytest.raises(TypeError, match="RobustLoss or ConstrainedLoss itself"):
+        HiBSA([x], parent)
+
+
+@pytest.mark.parametrize("given", [torch.compile, lambda m: [{"params": [m]}]])
+def test_other_ways_to_give_the_module(given, x):
+    robust = RobustLoss(2)
+    assert messages(robust, x, HiBSA([x], given(robust))) == []
+    assert robust.weights[1] > 0.5
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("clone", [lambda run: run, copy.deepcopy])
+def test_the_inner_optimizer_is_stepped(kind, clone, x):
+    module, inner = kind(2), optim.Adam([x])
+    module, x, inner, _ = clone((module, x, inner, HiBSA(inner, module)))
+    assert len(messages(module, x, inner, steps=1)) == 1
+    assert messages(module, x, inner) == []
+
+
+def test_the_inner_optimizer_is_stepped_with_y_as_a_tensor(x):
+    inner, y = optim.Adam([x]), leaf([1.0, 1.0], torch.float32)
+    HiBSA(inner, [y])
+    x.sum().backward()
+    inner.step()  # a warm-up without y is fine
+    (x @ y).backward()
+    with pytest.warns(UserWarning, match="inner Adam is being stepped"):
+        inner.step()
+
+
+def test_an_older_optimizer_is_stepped(x):
+    robust = RobustLoss(2)
+    unused = HiBSA([x], robust)
+    (message,) = messages(robust, x, optim.SGD([x]))
+    assert "without a step of its HiBSA" in message
+    assert unused.iteration == 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_eval_mode(kind, compiled, x):
+    module = kind(2).eval()
+    called = torch.compile(module, backend="aot_eager", fullgraph=True) if compiled else module
+    (message,) = messages(called, x, HiBSA([x], module), steps=2)
+    assert "eval mode" in message
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_correct_loop_with_accumulation_evaluation_and_a_second_optimizer(kind, x):
+    module, other = kind(2), leaf(1.0)
+    opt, second = HiBSA(optim.SGD([x]), module), optim.SGD([other])
+    for _ in range(3):
+        torch.autograd.grad(loss_of(module.eval(), x), x)  # as for an adversarial example
+        opt.zero_grad()
+        for _ in range(300):
+            (loss_of(module.train(), x) / 300 + other).backward()
+            second.step()
+        opt.step()
+    for _ in range(6):
+        x.detach().mul_(0.9)
+        opt.stationarity_gap(lambda: loss_of(module, x))
+    assert opt.iteration == 3  # and warnings are errors
+
+
+def by_hand(opt):
+    for group in opt.param_groups:
+        group["lr"] = 0.002
+    return lr_scheduler.ExponentialLR(opt, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("schedule", "warned"),
+    [
+        (lambda opt: lr_scheduler.OneCycleLR(opt, 0.01, 20), True),
+        (lambda opt: lr_scheduler.CyclicLR(opt, 0.001, 0.01), True),
+        (lambda opt: swa_utils.SWALR(opt, 0.05), True),
+        (by_hand, True),
+        (lambda opt: lr_scheduler.OneCycleLR(opt, [0.01, 1.0], 20), False),
+        (lambda opt: lr_scheduler.CosineAnnealingLR(opt, 3, eta_min=1e-5), False),
+        (lambda opt: lr_scheduler.LambdaLR(opt, lambda step: step / 5), False),
+    ],
+)
+def test_schedulers_that_replace_rho(schedule, warned, x):
+    module = ConstrainedLoss(2)
+    opt = HiBSA(optim.Adam([x]), module)
+    found = messages(module, x, opt, after_step=schedule(opt).step)
+    assert ["max_lr=[lr, rho]" in message for message in found] == [True] * warned
+
+
+def test_equal_rates_may_be_scaled_together_by_hand(x):
+    robust = RobustLoss(2)
+    opt = HiBSA([x], robust)
+
+    def decay():
+        for group in opt.param_groups:
+            group["lr"] *= 0.9
+
+    assert messages(robust, x, opt, after_step=decay) == []
