@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from .._checks import non_negative
 from ..losses.weighted import WeightedLoss
 from ..prox.base import check_prox
 from .groups import Group, Options
+from .wrappable import is_optimizer
 
 DEFAULT_STEP = 0.01
 
@@ -25,7 +25,7 @@ _OTHER_SIDE = {
 
 def items_of(name: str, given: Any) -> list[Any]:
     """List what torch accepts as `params`, and optimizers and loss modules, alone or in a list."""
-    if isinstance(given, Optimizer | nn.Module) and not isinstance(given, Iterable):
+    if is_optimizer(given) or (isinstance(given, nn.Module) and not isinstance(given, Iterable)):
         given = [given]
     if isinstance(given, Tensor | set | dict) or not isinstance(given, Iterable):
         raise TypeError(
@@ -114,7 +114,7 @@ def check_tensors(group: Group, taken: list[Group]) -> None:
     owners = {id(param): other for other in taken for param in other.params}
     for index, param in enumerate(group.params):
         if not isinstance(param, Tensor):
-            hint = "; optimizers go in a list of their own" if isinstance(param, Optimizer) else ""
+            hint = "; optimizers go in a list of their own" if is_optimizer(param) else ""
             raise TypeError(f"params must be tensors, got {type(param).__name__}{hint}")
         name = group.describe(index)
         if not (param.is_floating_point() or param.is_complex()):

@@ -56,7 +56,7 @@ class MinOptimizers(MinSide):
             wrappable.check_wrappable(optimizer, defaults["lr"])
             for options in optimizer.param_groups:
                 self.groups.append(self._checked(optimizer, options, self.groups, r=1))
-        first, *others = (optimizer.defaults for optimizer in optimizers)
+        first, *others = (wrappable.defaults_of(optimizer) for optimizer in optimizers)
         self.defaults = {k: v for k, v in first.items() if all(k in other for other in others)}
         self.defaults.setdefault("lr", self.groups[0].options.get("lr"))
 
@@ -78,7 +78,7 @@ class MinOptimizers(MinSide):
         if optimizer not in self.optimizers:
             raise ValueError(f"'optimizer' must be one that HiBSA wraps, got {optimizer!r}")
         options = given | arguments.listed(given["params"])
-        if len(self.optimizers) == 1:
+        if len(self.optimizers) == 1:  # the user may have changed `defaults` since
             options = self.defaults | options
         group = self._checked(optimizer, options, taken, r)
         names = options.pop("param_names", None)
@@ -170,7 +170,7 @@ class MinOptimizers(MinSide):
         self, optimizer: Optimizer, options: Options, taken: list[Group], r: int
     ) -> WrappedGroup:
         """Build the group. Our options may stand in it, unless the optimizer has the same name."""
-        theirs = frozenset(key for layer in wrappable.layers(optimizer) for key in layer.defaults)
+        theirs = frozenset(wrappable.defaults_of(optimizer))
         given = {key: options[key] for key in _OURS if key in options and key not in theirs}
         ours = self._our_defaults | arguments.without_aliases(given, maximize=False)
         group = WrappedGroup(options, ours["beta"], ours["prox"], ours["surrogate"], r)

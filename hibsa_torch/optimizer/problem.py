@@ -3,8 +3,6 @@
 from collections import defaultdict
 from typing import Any
 
-from torch.optim import Optimizer
-
 from .._ranks import Ranks
 from . import arguments, state_format
 from .groups import Group, GroupView, Options
@@ -14,6 +12,7 @@ from .min_optimizers import MinOptimizers
 from .min_tensors import MinTensors
 from .mistakes import RateWatch
 from .sides import MaxSide, MinSide, Side
+from .wrappable import is_optimizer
 
 
 class Problem:
@@ -44,7 +43,7 @@ class Problem:
         self._rates = RateWatch()
         items = arguments.items_of("min_params", min_params)
         self.x: MinSide
-        if all(isinstance(item, Optimizer) for item in items):
+        if all(is_optimizer(item) for item in items):
             self.x = MinOptimizers(self.state, items, min_defaults)
         else:
             self.x = MinTensors(self.state, arguments.as_groups("min_params", items), min_defaults)

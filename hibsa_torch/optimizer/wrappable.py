@@ -30,6 +30,17 @@ _GROUPWISE = (*_ENTRYWISE, optim.ASGD, getattr(optim, "Muon", optim.SGD))
 IN_SERVICE: "weakref.WeakSet[optim.Optimizer]" = weakref.WeakSet()
 
 
+def is_optimizer(candidate: Any) -> bool:
+    """Some wrappers, such as schedulefree's, have an optimizer's methods but not its class."""
+    return all(hasattr(candidate, name) for name in ("param_groups", "step", "state_dict"))
+
+
+def defaults_of(optimizer: optim.Optimizer) -> dict[str, Any]:
+    """Return the options of the optimizer and of all that it wraps."""
+    inside_out = reversed(layers(optimizer))
+    return {k: v for layer in inside_out for k, v in getattr(layer, "defaults", {}).items()}
+
+
 def layers(optimizer: optim.Optimizer) -> list[optim.Optimizer]:
     """Return the optimizer and all that it wraps."""
     found = [optimizer]
@@ -68,7 +79,7 @@ def check_group(optimizer: optim.Optimizer, group: Group) -> None:
         raise ValueError(
             f"a min_surrogate replaces the step of {name}; pass the parameters instead"
         )
-    if group.schedule and (group.options | optimizer.defaults).get("lr") is None:
+    if group.schedule and (defaults_of(optimizer) | group.options).get("lr") is None:
         raise ValueError(f"beta damps the lr, and this {name} has none; drop beta")
     if prox is None or (isinstance(prox, Box) and isinstance(optimizer, _ENTRYWISE)):
         return
@@ -95,7 +106,7 @@ def _refusal(optimizer: optim.Optimizer) -> str | None:
         return "it steps during the backward pass. Choose an optimizer or option that does not"
     arguments = inspect.signature(type(optimizer).step).parameters.values()
     required = [a for a in arguments if a.default is a.empty and a.kind is a.POSITIONAL_OR_KEYWORD]
-    if len(required) > 1 or hasattr(optimizer, "first_step"):
+    if len(required) > 1 or hasattr(optimizer, "first_step") or type(optimizer).__name__ == "AliG":
         return (
             "it evaluates the loss itself in each step. Use one whose step() needs the "
             "gradients alone"
