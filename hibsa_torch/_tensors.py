@@ -16,15 +16,17 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.dtype in _HALF else tensor
 
 
-def to_tensor(value: Any) -> Tensor:
+def to_tensor(value: Any, device: str | None = None) -> Tensor:
     """Convert without losing precision: Python floats become float64."""
     if isinstance(value, Tensor):
         return value
     if hasattr(value, "__array__"):
-        return torch.as_tensor(value.__array__().copy())  # the copy undoes negative strides
-    if torch.as_tensor(value).is_complex():
-        return torch.as_tensor(value, dtype=torch.complex128)
-    return torch.as_tensor(value, dtype=torch.float64)
+        value = value.__array__().copy()  # the copy undoes negative strides
+        return torch.as_tensor(value, device=device)
+    is_complex = torch.as_tensor(value, device=device).is_complex()
+    return torch.as_tensor(
+        value, dtype=torch.cdouble if is_complex else torch.double, device=device
+    )
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

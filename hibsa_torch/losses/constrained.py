@@ -46,7 +46,7 @@ class ConstrainedLoss(WeightedLoss):
         self.inequalities = count("inequalities", inequalities, least=0)
         self.equalities = count("equalities", equalities, least=0)
         size = count("inequalities + equalities", self.inequalities + self.equalities)
-        super().__init__(torch.zeros(size), _NonNegativeHead(self.inequalities), distributed)
+        super().__init__(size, _NonNegativeHead(self.inequalities), distributed)
 
     def forward(
         self,
@@ -64,7 +64,7 @@ class ConstrainedLoss(WeightedLoss):
         sums, counts, _ = self._over_ranks(values.detach(), torch.ones_like(values))
         reading = self._read(sums, counts)
         lagrangian = loss.reshape(()) + torch.dot(reading.state[0], values)
-        return self.ledger.record(lagrangian, Entry(sums, counts, reading))
+        return self._ledger.record(lagrangian, Entry(sums, counts, reading))
 
     def extra_repr(self) -> str:
         return f"inequalities={self.inequalities}, equalities={self.equalities}"

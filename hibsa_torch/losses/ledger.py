@@ -63,7 +63,7 @@ class Ledger:
         self.mailbox.register_hook(unserializable_hook(lambda _: watch.backward_pass()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"watch": Watch("loss"), "_expired": False} | state)
         self.follow(self.mailbox[0].detach())  # a copied tensor has no hooks
 
     def record(self, loss: Tensor, entry: LazyEntry) -> Tensor:

@@ -47,10 +47,7 @@ class RobustLoss(WeightedLoss):
         self, num_groups: int, prox: ProxLike | None = None, *, distributed: Ranks = True
     ) -> None:
         self.num_groups = count("num_groups", num_groups)
-        uniform = torch.full((self.num_groups,), 1 / self.num_groups)
-        super().__init__(uniform, Simplex() if prox is None else prox, distributed)
-        self.register_buffer("last_losses", torch.zeros_like(self.weights))
-        self.register_buffer("seen", torch.zeros_like(self.weights))
+        super().__init__(self.num_groups, Simplex() if prox is None else prox, distributed)
         self._host = HostView()
 
     def forward(
@@ -74,16 +71,16 @@ class RobustLoss(WeightedLoss):
         if sizes is None and self._fits_host(losses):
             found = self._host.look_ahead(losses, groups, self._buffers)
             if found is not None:
-                return self.ledger.record(_weighted_sum(losses, found[0], groups), found[1])
+                return self._ledger.record(_weighted_sum(losses, found[0], groups), found[1])
         sums, counts = self._tally(losses.detach(), groups, sizes)
         if not self._is_learning(losses.requires_grad):
             values = self._fill(sums, counts)[0]
             loss = _weighted_sum(losses, self.weights / _divisor(counts), groups)
             return _with_value(loss, (self.weights * values).sum())
-        plan = self.ledger.plan
+        plan = self._ledger.plan
         if plan is not None:
             loss = _weighted_sum(losses, plan.sample_weights, groups)
-            return self.ledger.record(loss, Entry(sums, counts, None))  # pending pools the ranks
+            return self._ledger.record(loss, Entry(sums, counts, None))  # pending pools the ranks
 
         sums, counts, ranks = self._over_ranks(sums, counts)
         reading = self._read(sums, counts)
@@ -91,7 +88,7 @@ class RobustLoss(WeightedLoss):
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         loss = _weighted_sum(losses, ranks * weights / _divisor(counts), groups)
         loss = _with_value(loss, (weights * reading.values).sum())
-        return self.ledger.record(loss, Entry(sums, counts, reading))
+        return self._ledger.record(loss, Entry(sums, counts, reading))
 
     @torch.no_grad()
     def plan(self, groups: Sequence[Tensor], losses: Sequence[Tensor] | None = None) -> None:
@@ -118,34 +115,39 @@ class RobustLoss(WeightedLoss):
         reading = None if losses is None else self._read(sums, counts)
         weights = self.weights if reading is None else reading.state[0]
         sample_weights = len(groups) * ranks * weights / _divisor(counts)
-        self.ledger.plan = Plan(sample_weights, reading)
+        self._ledger.plan = Plan(sample_weights, reading)
 
     def extra_repr(self) -> str:
         return f"num_groups={self.num_groups}, prox={self.prox!r}"
+
+    def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        own = {name: torch.zeros_like(like) for name in ("last_losses", "seen")}
+        uniform = torch.full_like(like, 1 / self.num_groups)
+        return super()._fresh_buffers(like) | own | {"weights": uniform}
 
     def _fits_host(self, losses: Tensor) -> bool:
         if torch.compiler.is_compiling() or type(losses) is not Tensor or not losses.is_cpu:
             return False
         plain = type(self.prox) is Simplex and self.prox.total.number == 1
-        learning = self.training and losses.requires_grad and self.ledger.plan is None
+        learning = self.training and losses.requires_grad and self._ledger.plan is None
         small = self.num_groups <= MOST_GROUPS
         return plain and learning and small and world_size(self.distributed) == 1
 
     def commit(self, recenter: float, step: float, pull: float) -> None:
-        entry = self.ledger.unread()
+        entry = self._ledger.unread()
         if not isinstance(entry, HostEntry):
             return super().commit(recenter, step, pull)
         owed_before = recenter and self.owed_step.item()
         self._host.commit(entry, self._buffers, (step, pull))
         if owed_before:
             self.center.lerp_(self.weights, recenter)
-        return self.ledger.reset()
+        return self._ledger.reset()
 
     def pending(self) -> Reading | None:
-        plan = self.ledger.plan
+        plan = self._ledger.plan
         if plan is None:
             return super().pending()
-        entry = self.ledger.peek()
+        entry = self._ledger.peek()
         if entry is None:
             return None
         return plan.reading or self._read(*self._over_ranks(entry.sums, entry.counts)[:2])

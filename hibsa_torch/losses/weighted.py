@@ -1,7 +1,7 @@
 """Alternating HiBSA at one forward and one backward pass, for f linear in y."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,8 @@ from ..prox.base import ProxLike, check_prox
 from ..updates import ascend
 from .ledger import Ledger, Reading
 from .watch import Watch
+
+_LOADED = "_is_hf_initialized"
 
 
 class WeightedLoss(nn.Module):
@@ -33,22 +35,37 @@ class WeightedLoss(nn.Module):
     owed_step: Tensor
     owed_pull: Tensor
 
-    def __init__(self, weights: Tensor, prox: ProxLike, distributed: Ranks) -> None:
+    def __init__(self, size: int, prox: ProxLike, distributed: Ranks) -> None:
         super().__init__()
-        weights = widen(weights)
-        check_prox("prox", prox, [weights])
+        self._size = size
+        like = widen(torch.empty(size))
+        check_prox("prox", prox, [like])
         self.prox = prox
         self.distributed = distributed
-        self.register_buffer("weights", weights)
-        self.register_buffer("center", torch.zeros_like(weights))
-        self.register_buffer("owed_step", weights.new_zeros(()))
-        self.register_buffer("owed_pull", weights.new_zeros(()))
-        self.ledger = Ledger(weights, Watch(type(self).__name__))
-        self.register_load_state_dict_pre_hook(_keep_saved_precision)
+        self._ledger = Ledger(like, Watch(type(self).__name__))
+        for name, tensor in self._fresh_buffers(like).items():
+            self.register_buffer(name, tensor)
+        self._built_on_meta = like.is_meta
+
+    @property
+    def ledger(self) -> Ledger:
+        """What the backward passes have seen since the last step."""
+        return self._ledger
+
+    def reset_parameters(self) -> None:
+        """Go back to the starting weights."""
+        for name, tensor in self._fresh_buffers(self.weights).items():
+            self.get_buffer(name).copy_(tensor)
+        self._ledger.reset()
+
+    def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        """Return the buffers of a loss that has not been trained, like `like`."""
+        vectors = {name: torch.zeros_like(like) for name in ("weights", "center")}
+        return vectors | {name: like.new_zeros(()) for name in ("owed_step", "owed_pull")}
 
     def pending(self) -> Reading | None:
         """Return what the backward passes since the last step imply, if there were any."""
-        entry = self.ledger.peek()
+        entry = self._ledger.peek()
         if entry is None:
             return None
         return entry.reading or self._read(entry.sums, entry.counts)
@@ -62,11 +79,16 @@ class WeightedLoss(nn.Module):
                 self.center.lerp_(self.weights, recenter * self.owed_step.sign())
         self.owed_step.fill_(step)
         self.owed_pull.fill_(pull)
-        self.ledger.reset()
+        self._ledger.reset()
+
+    def contribute_nothing(self, device: torch.device) -> None:
+        """Take part in the collective of the other ranks' forward pass, with an empty batch."""
+        nothing = torch.zeros_like(self.weights, device=device)
+        self._over_ranks(nothing, nothing)
 
     def _is_learning(self, with_gradients: bool) -> bool:
         if with_gradients and not self.training:
-            self.ledger.watch.evaluated = True
+            self._ledger.watch.evaluated = True
         return with_gradients and self.training
 
     def _learned(self) -> list[Tensor]:
@@ -90,9 +112,17 @@ class WeightedLoss(nn.Module):
             raise TypeError(f"losses must be real floating-point tensors, got {values.dtype}")
         dtype = torch.promote_types(values.dtype, weights.dtype)
         if dtype != weights.dtype or values.device != weights.device:
-            with torch.inference_mode(False):
-                self.to(values.device, dtype)
+            move = (
+                torch.compiler.disable(self._move) if torch.compiler.is_compiling() else self._move
+            )
+            move(values.device, dtype)
         return values.to(dtype)
+
+    def _move(self, device: torch.device, dtype: torch.dtype) -> None:
+        with torch.inference_mode(False):
+            if self.weights.is_meta:
+                self.to_empty(device=device)
+            self.to(device, dtype)
 
     def _over_ranks(self, sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, int]:
         ranks = world_size(self.distributed)
@@ -100,19 +130,56 @@ class WeightedLoss(nn.Module):
             sums, counts = summed([sums, counts], self.distributed)
         return sums, counts, ranks
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         # torch has no public way to exempt buffers from a parent's .half() or .bfloat16().
         def at_least_float32(tensor: Tensor) -> Tensor:
             result = fn(tensor)
             narrowed = result.is_floating_point() and result.element_size() < 4
             return tensor.to(result.device) if narrowed else result
 
+        empty = [name for name, buffer in self.named_buffers() if buffer.is_meta]
         super()._apply(at_least_float32, recurse)
-        self.ledger.follow(self.weights)
+        self._fill_in(empty, self.weights.device)  # `to_empty` leaves garbage
         return self
 
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        saved = state.get(prefix + "weights")
+        if saved is not None and saved.dtype == torch.float64:
+            self.double()
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+        if metadata.get("assign_to_params_buffers"):
+            # The tensors are now the caller's own, and the state dict may have lacked some.
+            real = [buffer.device for buffer in self.buffers() if not buffer.is_meta]
+            empty = [name for name, buffer in self.named_buffers() if buffer.is_meta]
+            for name, buffer in self.named_buffers():
+                self._buffers[name] = buffer.clone()
+            self._fill_in(empty, real[0] if real else torch.device("cpu"))
 
-def _keep_saved_precision(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    saved = state.get(prefix + "weights")
-    if saved is not None and saved.dtype == torch.float64:
-        module.double()
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # transformers builds a model on the meta device, assigns garbage to what its files lack,
+        # marks the rest, and then marks each module. It calls no reset_parameters.
+        if name == _LOADED and self._built_on_meta and not self.weights.is_meta:
+            lacking = [n for n, buffer in self.named_buffers() if not hasattr(buffer, _LOADED)]
+            self._fill_in(lacking, self.weights.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_size" not in state:  # pickled by version 0.1
+            self._size, self._built_on_meta = len(self.weights), False
+            self._ledger = Ledger(self.weights, Watch(type(self).__name__))
+
+    def _fill_in(self, names: list[str], device: torch.device) -> None:
+        """Give these buffers their starting values, and all buffers one dtype."""
+        dtype = torch.promote_types(self.weights.dtype, torch.float32)
+        fresh = self._fresh_buffers(torch.empty(self._size, dtype=dtype, device=device))
+        for name, buffer in self.named_buffers():
+            self._buffers[name] = fresh[name] if name in names else buffer.to(dtype)
+        self._built_on_meta &= device.type == "meta"
+        self._ledger.follow(self.weights)
+
+
+def _keep_saved_precision(*_: Any) -> None:
+    """Losses that version 0.1 pickled name this hook."""

@@ -27,7 +27,9 @@ class Operand:
             self.tensor = torch.tensor(value, dtype=torch.float64, device="cpu")
             wrong = [self.number] if _is_wrong(self.number, bound) else []
         else:
-            tensor = to_tensor(value).detach()
+            tensor = to_tensor(value, "cpu").detach()
+            if tensor.is_meta:
+                raise ValueError(f"{name} is on the meta device; pass a list or a CPU tensor")
             if tensor.is_complex():
                 raise ValueError(f"{name} must be real, got {tensor.dtype}")
             self.tensor = tensor.to("cpu", torch.float64, copy=True)
