@@ -102,7 +102,12 @@ class GroupView(MutableMapping[str, Any], _Dict):
         group = self.group
         if key in group.own_keys():
             return group.maximize if key == "maximize" else group.weight
+        if key == "weight_decay" and key not in group.options:
+            return 0.0  # lr monitors read it from every group
         return getattr(group, key) if key in group.hidden else group.options[key]
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self.group.options or key in (*self.group.own_keys(), *self.group.hidden)
 
     def __setitem__(self, key: str, value: Any) -> None:
         group = self.group
@@ -113,7 +118,9 @@ class GroupView(MutableMapping[str, Any], _Dict):
             group.set_weight(value)
         elif key in group.hidden:
             setattr(group, key, value)
-        elif not (group.maximize and trainers.is_searching_lr()):
+        elif group.maximize and trainers.is_searching_lr():
+            group.options[key] = group.options["lr"]
+        else:
             group.options[key] = value
             group.rewritten = True
 

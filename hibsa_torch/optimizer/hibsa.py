@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._checks import positive
-from .._ranks import Ranks
+from .._ranks import Ranks, world_size
 from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
 from ..updates import Surrogate
@@ -136,7 +136,12 @@ class HiBSA(Optimizer):
 
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        known = list(self._problem.groups())
         self._problem.arrange(list(groups))
+        if trainers.is_resuming_fine_tuning():
+            for group in self._problem.groups():
+                for param in () if group in known else group.params:
+                    param.requires_grad_()
 
     @property
     def state(self) -> Any:
@@ -236,9 +241,13 @@ class HiBSA(Optimizer):
         return {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(state["_builder"].migrated(state) if "_builder" in state else state)
         for side in self._problem.sides():
             side.watch(self._problem)
+        if world_size(self.distributed) > 1:
+            from .join import enlist  # not every build of torch has torch.distributed
+
+            enlist(self._problem)
 
     def _saved(self) -> dict[str, Any]:
         if trainers.is_checkpointer_calling():

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from .._ranks import copy_into
@@ -78,6 +79,12 @@ class MaxLoss(MaxSide):
         reading = self.loss.pending()
         return [self.loss.weights] if reading is None else reading.state[:1]
 
+    def learned(self) -> list[Tensor]:
+        return list(self.loss.buffers())
+
+    def answer_forward(self, device: torch.device) -> None:
+        self.loss.contribute_nothing(device)
+
     def clear(self, set_to_none: bool = True) -> None:
         self.loss.ledger.reset()
 
@@ -123,7 +130,7 @@ class MaxLoss(MaxSide):
         return residuals(reading.state[:1], [-reading.values], step, self.loss.prox)
 
     def snapshot(self) -> Undo:
-        buffers = list(self.loss.buffers())
+        buffers = self.learned()
         values = [buffer.clone() for buffer in buffers]
         return lambda: copy_into(buffers, values)
 

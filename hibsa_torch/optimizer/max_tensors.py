@@ -55,6 +55,10 @@ class MaxTensors(MaxSide):
     def point(self) -> list[Tensor]:
         return self.params()
 
+    def learned(self) -> list[Tensor]:
+        params = [param for param in self.params() if not is_sharded(param)]
+        return params + [tensor for param in params for tensor in self._entry(param).values()]
+
     def clear(self, set_to_none: bool = True) -> None:
         super().clear(set_to_none)
         self._pooled = False

@@ -1,5 +1,6 @@
 """The two sides of one optimizer, and the list of their groups."""
 
+import itertools
 from collections import defaultdict
 from typing import Any
 
@@ -14,6 +15,8 @@ from .mistakes import RateWatch
 from .sides import MaxSide, MinSide, Side
 from .wrappable import is_optimizer
 
+_serials = itertools.count()
+
 
 class Problem:
     """Everything of a `HiBSA` that changes, kept apart because Lightning's wrapper copies it.
@@ -21,6 +24,7 @@ class Problem:
     Attributes:
         x, ys: the min side, and the max sides that have a group.
         views: the optimizer's `param_groups`.
+        serial: larger for optimizers that were built later.
         zeroed: whether `zero_grad` was called since this was last set to False.
     """
 
@@ -34,6 +38,7 @@ class Problem:
     ) -> None:
         self.state: dict[Any, Any] = defaultdict(dict)
         self.iteration = self.skipped = 0
+        self.serial = next(_serials)
         self.zeroed = self._state_is_complete = False
         self.views: list[Any] = []
         self.ys: list[MaxSide] = []

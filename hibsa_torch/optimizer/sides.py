@@ -152,6 +152,14 @@ class MaxSide(Side):
         """Return the y at which the gradients were taken."""
 
     @abstractmethod
+    def learned(self) -> list[Tensor]:
+        """Return y and all state that is the same on every rank."""
+
+    def answer_forward(self, device: torch.device) -> None:
+        """On a rank that has run out of data, answer the collectives of the others' forward."""
+        return
+
+    @abstractmethod
     def pool(self) -> None:
         """Make the gradients the same on all ranks."""
 

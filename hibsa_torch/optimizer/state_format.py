@@ -21,10 +21,7 @@ _DESCRIPTION = ("schedule", "format_version", "iteration", "kind", "shapes")
 _SHADOWED = "shadowed"
 _TENSORLESS = "tensorless_groups"
 # A scheduler writes these once and reads them at each step, so a load must not remove them.
-_SCHEDULER_KEYS = (
-    *("initial_lr", "max_lr", "min_lr", "swa_lr"),
-    *("momentum", "max_momentum", "base_momentum"),
-)
+_SCHEDULER_KEYS = ("max_lr", "min_lr", "swa_lr", "momentum", "max_momentum", "base_momentum")
 
 
 @dataclass
@@ -48,7 +45,7 @@ def plain_record(group: Group, state: State) -> Record:
 
 def restored_options(group: Group, saved: Options) -> Options:
     """Return the saved options with those of the group that must outlast a load."""
-    kept = ("param_names", *_SCHEDULER_KEYS)
+    kept = ["param_names", *_SCHEDULER_KEYS, *(["initial_lr"] if "max_lr" in group.options else [])]
     return {k: group.options[k] for k in kept if k in group.options} | copy.deepcopy(saved)
 
 

@@ -41,6 +41,11 @@ def is_searching_lr() -> bool:
     return False
 
 
+def is_resuming_fine_tuning() -> bool:
+    """Lightning's callback adds the groups that it had thawed, but leaves them frozen."""
+    return any(_module(frame).endswith(".callbacks.finetuning") for frame in _callers(3))
+
+
 def is_checkpointer_calling() -> bool:
     """torch.distributed.checkpoint asks for state by a step with zero rates and gradients."""
     return any(_module(frame) == _CHECKPOINTER for frame in _callers(_MOST_FRAMES))

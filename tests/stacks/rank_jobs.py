@@ -1,22 +1,26 @@
 """What each rank does for test_distributed.py. Run by torchrun, with an output folder."""
 
+import contextlib
 import sys
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from torch.distributed.algorithms.join import Join
 from torch.distributed.checkpoint.state_dict import get_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox
 from hibsa_torch._ranks import gathered
 from hibsa_torch.problems import Decentralized, solve_as_agent
-from tests.helpers import batches, leaf, plain_loop, sample_losses, small_model
+from tests.helpers import batches, leaf, plain_loop, sample_losses, small_model, through_disk
 
+HAS_FSDP2 = torch.__version__ >= "2.6"
 PATH_EDGES = [(0, 1), (1, 2)]
 
 
@@ -34,6 +38,8 @@ def parallel(kind):
         return model
     if kind == "ddp":
         return DistributedDataParallel(model)
+    from torch.distributed.fsdp import fully_shard
+
     return fully_shard(model, mesh=init_device_mesh("cpu", (dist.get_world_size(),)))
 
 
@@ -96,7 +102,84 @@ def closure_job(kind, constrained=False):
     )
 
 
+def uneven_job(max_side, explicit=False):
+    """Rank 0 runs out after two batches. One process gets the samples that are left."""
+    model = parallel("ddp")
+    y = {"robust": RobustLoss(3), "tensor": leaf([0.5], torch.float32)}[max_side]
+    opt = HiBSA(model.parameters(), y if max_side == "robust" else [y], 0.05, 0.03, recenter=0.1)
+    data, ranks = own_batches(), 1
+    context = contextlib.nullcontext()
+    if dist.is_initialized():
+        data, ranks = data[: 2 + 3 * dist.get_rank()], 2
+        context = Join([model, opt]) if explicit else model.join()
+    else:
+        data[2:] = [[tensor[5:] for tensor in batch] for batch in data[2:]]
+    with context:
+        for batch in data:
+            opt.zero_grad()
+            losses = sample_losses(model, batch)
+            loss = y(losses, batch[2]) if max_side == "robust" else ranks * y * losses.sum() / 12
+            loss.backward()
+            opt.step()
+    weights = y.weights if max_side == "robust" else y
+    return torch.cat([outcome(model, weights), torch.tensor([opt.iteration])])
+
+
+def overflow_job():
+    """y's gradient overflows on the last rank alone, and x's on none."""
+    model, y = parallel("ddp"), leaf([0.0], torch.float32)
+    opt, scaler = HiBSA(model.parameters(), [y]), torch.amp.GradScaler("cpu", 1024.0)
+    last = not dist.is_initialized() or dist.get_rank() == 1
+    for index, batch in enumerate(batches(3)):
+        model.zero_grad()
+        slack = torch.tensor(100.0 if last and index == 1 else 1.0).half()
+        scaler.scale(sample_losses(model, batch).mean() + (y.half() * slack).float()).backward()
+        scaler.step(opt)
+        scaler.update()
+    assert (opt.iteration, scaler.get_scale()) == (2, 512)
+    return outcome(model, y)
+
+
+def zero_job(saved_as):
+    """ZeRO with two groups and a closure, saved and loaded half-way. One process has AdamW."""
+
+    def start():
+        model, robust = parallel("ddp"), RobustLoss(3)
+        params = list(model.parameters())
+        groups = [{"params": params[::2]}, {"params": params[1::2], "weight_decay": 0.0}]
+        if not dist.is_initialized():
+            return model, robust, HiBSA(torch.optim.AdamW(groups, 0.01), robust)
+        inner = ZeroRedundancyOptimizer(groups, torch.optim.AdamW, lr=0.01)
+        return model, robust, HiBSA(inner, robust, nonfinite="raise")
+
+    first, (model, robust, opt) = plain_loop(*start(), own_batches()[:2]), start()
+    if not dist.is_initialized():
+        return outcome(plain_loop(*first, own_batches()[2:])[0], first[1].weights)
+    if saved_as == "whole":
+        first[2].consolidate_state_dict()
+        saved = [first[2].state_dict() if dist.get_rank() == 0 else None]
+        dist.broadcast_object_list(saved)
+    else:
+        with pytest.warns(UserWarning, match="shard alone"):
+            saved = [first[2].state_dict()]
+        both = [None, None]
+        dist.all_gather_object(both, saved[0])
+        with pytest.raises(ValueError, match="only the shard of rank"):
+            opt.load_state_dict(both[1 - dist.get_rank()])
+    opt.load_state_dict(through_disk(saved[0]))
+    model.load_state_dict(first[0].state_dict())
+    for batch in own_batches()[2:]:
+        opt.step(lambda batch=batch: robust(sample_losses(model, batch), batch[2]))
+    return outcome(model, robust.weights)
+
+
 JOBS = {
+    "join": lambda: uneven_job("robust"),
+    "join with the optimizer listed": lambda: uneven_job("robust", explicit=True),
+    "join with y as a tensor": lambda: uneven_job("tensor"),
+    "overflow on one rank": overflow_job,
+    "zero, consolidated": lambda: zero_job("whole"),
+    "zero, a shard for each rank": lambda: zero_job("shards"),
     "ddp": lambda: robust_job("ddp"),
     "ddp with AdamW": lambda: robust_job("ddp", torch.optim.AdamW),
     "fsdp": lambda: robust_job("fsdp", nonfinite="raise"),
@@ -112,6 +195,7 @@ JOBS = {
     "fsdp closure": lambda: closure_job("fsdp"),
     "ddp constraints": lambda: closure_job("ddp", constrained=True),
 }
+JOBS = {name: job for name, job in JOBS.items() if HAS_FSDP2 or "fsdp" not in name}
 
 
 def sharded_state(model, opt):
@@ -125,7 +209,7 @@ def data_parallel(folder):
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
         robust_job("ddp")
     results["collectives"] = [call.args[0].numel() for call in spy.call_args_list]
-    for wrap in (list, torch.optim.AdamW):
+    for wrap in (list, torch.optim.AdamW) if HAS_FSDP2 else ():
         model, _, opt = plain_loop(*robust_run("fsdp", wrap), own_batches()[:3])
         dcp.save(sharded_state(model, opt), checkpoint_id=folder / wrap.__name__)
     return results

@@ -5,10 +5,20 @@ import subprocess
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
-from hibsa_torch import HiBSA
-from tests.helpers import ROOT, assert_near, assert_same_run, batches, leaf, plain_loop, torchrun
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss
+from tests.helpers import (
+    ROOT,
+    assert_near,
+    assert_same_run,
+    batches,
+    leaf,
+    plain_loop,
+    sample_losses,
+    small_model,
+    torchrun,
+)
 from tests.stacks import rank_jobs
 
 pytestmark = [
@@ -45,6 +55,7 @@ def test_the_loss_costs_one_small_collective_a_step(two_ranks):
 
 
 @pytest.mark.parametrize("wrap", [list, torch.optim.AdamW])
+@pytest.mark.skipif(not rank_jobs.HAS_FSDP2, reason="FSDP2 needs torch 2.6")
 def test_a_sharded_checkpoint_loads_on_one_process(two_ranks, folder, wrap):
     model, _, opt = run = rank_jobs.robust_run(None, wrap)
     state = rank_jobs.sharded_state(model, opt)
@@ -52,6 +63,42 @@ def test_a_sharded_checkpoint_loads_on_one_process(two_ranks, folder, wrap):
     set_state_dict(model, opt, **state)
     whole = plain_loop(*rank_jobs.robust_run(None, wrap), batches(5))
     assert_same_run(plain_loop(*run, batches(5)[3:]), whole, 1e-6)
+
+
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.parametrize("wrap", [list, torch.optim.SGD, torch.optim.AdamW])
+def test_checkpoints_round_trip_with_two_losses_and_a_tensor(flatten, wrap, tmp_path):
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+
+    def start():
+        model, robust, bound = small_model(), RobustLoss(3), ConstrainedLoss(1)
+        x = list(model.parameters())
+        model.y = torch.nn.Parameter(torch.ones(()))
+        return model, robust, HiBSA(wrap(x), [robust, bound, model.y], recenter=0.1), bound
+
+    def go(run, data):
+        model, robust, opt, bound = run
+        for batch in data:
+            opt.zero_grad()
+            losses = sample_losses(model, batch)
+            bound(robust(losses, batch[2]) + model.y * losses[0], losses[1] - 0.1).backward()
+            opt.step()
+        opt.zero_grad()
+        return run
+
+    def state_of(run):
+        state = get_state_dict(run[0], run[2], options=options)
+        return {"model_state_dict": state[0], "optim_state_dict": state[1]}
+
+    first, second = go(start(), batches(3)), start()
+    dcp.save(state_of(first), checkpoint_id=tmp_path)
+    state = state_of(second)
+    dcp.load(state, checkpoint_id=tmp_path)
+    set_state_dict(second[0], second[2], **state, options=options)
+    whole = go(start(), batches(3) * 2)
+    for run in (first, second):
+        assert_same_run(go(run, batches(3)), whole)
+        assert_near(run[3].weights, whole[3].weights, 0)
 
 
 def test_asking_for_the_state_before_any_step_changes_nothing():

@@ -1,13 +1,17 @@
 """Lightning and Accelerate, against the plain loop."""
 
+import subprocess
+
 import lightning
 import pytest
 import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
+from lightning.pytorch import callbacks, loggers
 
 from hibsa_torch import HiBSA, RobustLoss
 from tests.helpers import (
+    ROOT,
     assert_near,
     assert_same_model,
     assert_same_run,
@@ -16,6 +20,7 @@ from tests.helpers import (
     robust_setup,
     sample_losses,
     small_model,
+    torchrun,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning.*")
@@ -40,9 +45,8 @@ class Task(lightning.LightningModule):
 
 def fit(task, data, epochs=1, resume=None, **options):
     quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-    trainer = lightning.Trainer(
-        accelerator="cpu", max_epochs=epochs, **dict.fromkeys(quiet, False), **options
-    )
+    options = dict.fromkeys(quiet, False) | options
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, **options)
     loader = torch.utils.data.DataLoader(data, batch_size=None)
     trainer.fit(task, loader, loader, ckpt_path=resume)
     return (task.model, task.robust, trainer.optimizers[0]), trainer
@@ -89,6 +93,95 @@ def test_lightning_skips_a_batch_that_returns_none():
 
     data = batches(3)
     assert_same_run(fit(Skipping(), data)[0], plain_loop(*robust_setup(), data[::2]))
+
+
+def test_lightning_steps_on_the_earlier_micro_batches_if_the_last_returns_none():
+    class Skipping(Task):
+        def training_step(self, batch, index):
+            return None if index % 2 else 2 * super().training_step(batch, index)
+
+    data = batches(4)
+    run, _ = fit(Skipping(), data, accumulate_grad_batches=2)
+    assert_same_run(run, plain_loop(*robust_setup(), data[::2]))
+
+
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_lightning_manual_optimization(with_closure):
+    class Manual(Task):
+        def training_step(self, batch, index):
+            opt = self.optimizers()
+
+            def closure():
+                opt.zero_grad()
+                self.manual_backward(Task.training_step(self, batch, index))
+
+            opt.step(closure if with_closure else closure())
+
+    task = Manual(torch.optim.AdamW)
+    task.automatic_optimization = False
+    whole = plain_loop(*robust_setup(wrap=torch.optim.AdamW), batches(4))
+    assert_same_run(fit(task, batches(4))[0], whole)
+
+
+def with_decay_split(params):
+    params = list(params)
+    return torch.optim.AdamW([{"params": params[::2]}, {"params": params[1::2], "weight_decay": 0}])
+
+
+def test_lightning_runs_a_decay_split_once_and_monitors_its_rates(tmp_path):
+    task, monitor = Task(with_decay_split), callbacks.LearningRateMonitor("step", True, True)
+    options = {"logger": loggers.CSVLogger(tmp_path), "log_every_n_steps": 1}
+    run, _ = fit(task, batches(4), callbacks=monitor, **options)
+    assert_same_run(run, plain_loop(*robust_setup(wrap=with_decay_split), batches(4)))
+    assert task.calls == 4
+    assert [rates[-1] for rates in monitor.lrs.values()] == [0.001, 0.001, 0.03]
+
+
+class Thaw(callbacks.BaseFinetuning):
+    def freeze_before_training(self, task):
+        self.freeze(task.model[0])
+
+    def finetune_function(self, task, epoch, optimizer):
+        if epoch == 1:
+            self.unfreeze_and_add_param_group(task.model[0], optimizer)
+
+
+@pytest.mark.parametrize("stop", [1, 2])
+def test_lightning_fine_tuning_resumes(tmp_path, stop):
+    def task():
+        return Task(lambda params: torch.optim.AdamW(p for p in params if p.requires_grad))
+
+    fit(task(), batches(3), stop, callbacks=Thaw())[1].save_checkpoint(tmp_path / "half.ckpt")
+    torch.load(tmp_path / "half.ckpt", weights_only=True)
+    run, _ = fit(task(), batches(3), 3, tmp_path / "half.ckpt", callbacks=Thaw())
+    assert_same_run(run, fit(task(), batches(3), 3, callbacks=Thaw())[0])
+
+
+def test_lightnings_lr_finder_leaves_rho_and_the_weights_alone(tmp_path):
+    task, finder = Task(torch.optim.SGD), callbacks.LearningRateFinder(num_training_steps=30)
+    task.lr = 0.001
+    run, _ = fit(task, batches(40), callbacks=finder, default_root_dir=tmp_path)
+    assert [group["lr"] for group in run[2].param_groups] == [task.lr, 0.03]
+    assert task.lr != 0.001
+    reference = robust_setup(wrap=lambda params: torch.optim.SGD(params, task.lr))
+    assert_same_run(run, plain_loop(*reference, batches(40)))
+
+
+def test_lightning_on_two_processes(tmp_path):
+    command = [*torchrun(2), "-m", "tests.stacks.lightning_ranks", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, timeout=240)
+    model, robust, _ = plain_loop(*robust_setup(wrap=with_decay_split), batches(5))
+    saved = torch.load(tmp_path / "end.ckpt")["state_dict"]
+    assert_near(saved["robust.weights"], robust.weights, 1e-6)
+    assert_near(saved["model.0.weight"], model[0].weight, 1e-6)
+
+
+def test_an_optimizer_that_a_trainer_has_wrapped_is_refused(accelerator):
+    inner = torch.optim.SGD(small_model().parameters())
+    lightnings = lightning.pytorch.core.optimizer.LightningOptimizer(inner)
+    for wrapped in (accelerator().prepare(inner), lightnings):
+        with pytest.raises(ValueError, match="give HiBSA to the trainer"):
+            HiBSA(wrapped, RobustLoss(2))
 
 
 @pytest.fixture
