@@ -183,3 +183,76 @@ def test_added_groups_join_at_the_current_iteration():
     opt.add_param_group({"params": [v], "maximize": True, "rho": 1.0, "gamma": 1.0})
     opt.step(lambda: objective(opt) + u * v)
     assert_near(torch.stack([u, v]), [0.875, 0.9375])
+
+
+def test_hooks_see_and_change_the_whole_state_dict():
+    opt, events = game(wrap=torch.optim.Adam), []
+    opt.register_step_pre_hook(lambda o, *_: events.append(("before", o.iteration)))
+    opt.register_step_post_hook(lambda o, *_: events.append(("after", o.iteration)))
+    opt.register_state_dict_pre_hook(lambda o: events.append("saving"))
+    opt.register_state_dict_post_hook(lambda o, state: {"inside": through_disk(state)})
+    opt.register_load_state_dict_pre_hook(lambda o, state: state["inside"])
+    opt.register_load_state_dict_post_hook(lambda o: events.append(("loaded", o.iteration)))
+    saved = opt.state_dict()
+    run(opt, 1)
+    opt.load_state_dict(saved)
+    assert events == ["saving", ("before", 0), ("after", 1), ("loaded", 0)]
+
+
+@pytest.mark.parametrize(("wrap", "lr"), [(list, 0.01), (torch.optim.AdamW, 0.001)])
+def test_defaults_are_numbers_and_serve_new_groups(wrap, lr):
+    opt = HiBSA(wrap([leaf(1.0)]), [leaf(1.0)])
+    assert opt.defaults["lr"] == lr
+    opt.defaults["lr"] = 0.5
+    opt.add_param_group({"params": leaf(1.0)})
+    assert opt.param_groups[2]["lr"] == 0.5
+
+
+@pytest.mark.parametrize("wrap", [list, torch.optim.Adam])
+def test_groups_are_plain_data_and_can_be_put_back(wrap):
+    opt, twin = (game(wrap=wrap, beta=lambda r: r, max_prox=prox.Simplex()) for _ in range(2))
+    copies = [dict(group) for group in opt.param_groups]
+    through_disk(copies)
+    run(opt, 2)
+    opt.param_groups = copies
+    assert isinstance(opt.param_groups[1]["prox"], prox.Simplex)
+    assert_near(run(opt, 2), run(twin, 4), 0)
+
+
+@pytest.mark.parametrize("wrap", [list, torch.optim.SGD])
+def test_a_removed_group_rests(wrap):
+    opt, extra = game(wrap=wrap), leaf(1.0)
+    opt.add_param_group({"params": extra})
+    del opt.param_groups[2]
+    opt.step(lambda: objective(opt) + extra)
+    assert (extra.item(), len(opt.state_dict()["param_groups"])) == (1, 2)
+
+
+def test_the_state_is_the_wrapped_optimizers_own():
+    x = leaf([1.0, -2.0])
+    inner = torch.optim.Adam([x])
+    opt = HiBSA(inner, [leaf([0.5, 0.25])])
+    run(opt, 1)
+    assert opt.state[x] is inner.state[x]
+    opt.state.clear()
+    assert not inner.state
+
+
+def test_a_group_added_to_the_wrapped_optimizer_is_trained_and_saved():
+    inner, extra = torch.optim.SGD([leaf([1.0, -2.0])], 0.5), leaf(1.0)
+    opt = HiBSA(inner, [leaf([0.5, 0.25])])
+    inner.add_param_group({"params": extra})
+    opt.step(lambda: objective(opt) + extra)
+    assert (extra.item(), len(opt.state_dict()["param_groups"])) == (0.5, 3)
+
+
+def test_y_gets_a_fresh_gradient_when_only_x_is_cleared():
+    x, y = leaf(0.0), leaf(0.0)
+    opt = HiBSA([x], [y], rho=0.1, gamma=0.0)
+    for _ in range(3):
+        x.grad = None
+        for _ in range(2):
+            (x + y / 2).backward()
+        opt.step()
+        opt.stationarity_gap(lambda: x + y)
+    assert_near(torch.stack([y, y.grad]), [0.3, 1.0])
