@@ -1,10 +1,11 @@
 """Outage-constrained MISO beamforming, the paper's problem (6)."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._checks import non_negative
 from ..prox import Ball

@@ -1,9 +1,10 @@
 """The bilinear game of the paper's Example 1."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._checks import finite
 from ..solvers import Result, solve

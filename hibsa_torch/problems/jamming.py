@@ -1,9 +1,10 @@
 """Power control against a jammer, the paper's problem (8)."""
 
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..prox import Budget
 from ..solvers import solve

@@ -1,8 +1,9 @@
 """Max-min fair power control, the paper's problem (5)."""
 
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor
+from typing_extensions import Self
 
 from ..prox import Box, Budget
 from .inputs import Draws, expanded, require, shaped_like

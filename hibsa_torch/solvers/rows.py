@@ -1,10 +1,10 @@
 """The solvers hold every quantity with one row for each unfinished instance."""
 
 import copy
-from typing import Self
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._tensors import per_instance
 
