@@ -31,7 +31,7 @@ pytestmark = [
 def launch(job, ranks, folder):
     command = [*torchrun(ranks), "-m", "tests.stacks.rank_jobs", job, folder]
     subprocess.run(command, cwd=ROOT, check=True, timeout=240)
-    return [torch.load(folder / f"rank{rank}.pt") for rank in range(ranks)]
+    return [torch.load(folder / f"rank{rank}.pt", weights_only=True) for rank in range(ranks)]
 
 
 @pytest.fixture(scope="module")
