@@ -3,12 +3,14 @@
 from . import prox, schedules
 from .losses import ConstrainedLoss, RobustLoss
 from .optimizer import HiBSA
+from .sampler import GroupBalancedSampler
 from .solvers import FixedSteps, Result, minimax, solve
 from .updates import Subproblem
 
 __all__ = [
     "ConstrainedLoss",
     "FixedSteps",
+    "GroupBalancedSampler",
     "HiBSA",
     "Result",
     "RobustLoss",

@@ -16,13 +16,18 @@ def widen(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.dtype in _HALF else tensor
 
 
+def as_array(value: Any) -> Any:
+    """Return a NumPy copy that torch can take: in native byte order, with positive strides."""
+    array = value.__array__()
+    return array.astype(array.dtype.newbyteorder("="), order="C")
+
+
 def to_tensor(value: Any, device: str | None = None) -> Tensor:
     """Convert without losing precision: Python floats become float64."""
     if isinstance(value, Tensor):
         return value
     if hasattr(value, "__array__"):
-        value = value.__array__().copy()  # the copy undoes negative strides
-        return torch.as_tensor(value, device=device)
+        return torch.as_tensor(as_array(value), device=device)
     is_complex = torch.as_tensor(value, device=device).is_complex()
     return torch.as_tensor(
         value, dtype=torch.cdouble if is_complex else torch.double, device=device

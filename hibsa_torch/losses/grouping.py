@@ -1,0 +1,181 @@
+"""Summing losses by group, from each of the forms in which users give them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import as_array, to_tensor
+from .names import unknown
+
+IGNORED = -100
+
+# Counts start here and not at zero, so that they can be divided by as they are.
+NO_SAMPLES, SOME_SAMPLES = 1e-20, 1e-15
+# Negative ids index the table of bins from its end. Down to minus this, none meets a real id.
+_NEGATIVE_IDS = 2**14
+
+
+class Grouping:
+    """Returns the sum and the count of each group. The sums carry the losses' gradient."""
+
+    def __init__(self, names: Sequence[str] | None, like: Tensor) -> None:
+        self.size = size = len(like)
+        self._ids = None if names is None else {name: id_ for id_, name in enumerate(names)}
+        # The last bin takes the ignored samples. A wrong id leads past it, which torch refuses.
+        self._bins = torch.full((2 * size + _NEGATIVE_IDS,), size + 1, device=like.device)
+        self._bins[:size].copy_(torch.arange(size, device=like.device))
+        self._bins[IGNORED].fill_(size)
+        self._no_sums = like.new_zeros(size + 1)
+        self._no_counts = like.new_full((size + 1,), NO_SAMPLES)
+        self._one = like.new_ones(())
+
+    def by_ids(self, losses: Tensor, groups: Any, weights: Any = None) -> tuple[Tensor, Tensor]:
+        ids = groups
+        if not (isinstance(ids, Tensor) and ids.dtype == torch.int64 and ids.shape == losses.shape):
+            ids = self.as_tensor(groups)
+            if ids.shape == (*losses.shape, self.size) and ids.numel() != losses.numel():
+                if not (ids.is_floating_point() or ids.dtype == torch.bool):
+                    raise ValueError(
+                        f"groups of shape {tuple(ids.shape)} could be several ids for each sample "
+                        "or a membership matrix; pass the latter as membership="
+                    )
+                return self.by_membership(losses, ids, weights)
+            if (ids.is_floating_point() or ids.is_complex()) and ids.numel():
+                raise TypeError(f"group ids must be integers, got {ids.dtype}")
+            ids = _spread("groups", ids.long(), losses.shape)
+        losses, sizes = self._weighted(losses, weights)
+        if losses.ndim != 1:
+            losses, ids, sizes = losses.reshape(-1), ids.reshape(-1), sizes.reshape(-1)
+        try:
+            bins = self._bins[ids]
+            sums = self._no_sums.index_add(0, bins, losses)
+        except (IndexError, RuntimeError):
+            self._refuse_wrong_ids(ids)
+            raise
+        return sums[:-1], self._no_counts.index_add(0, bins, sizes)[:-1]
+
+    def by_membership(self, losses: Tensor, matrix: Any, weights: Any) -> tuple[Tensor, Tensor]:
+        matrix = _non_negative("membership", to_tensor(matrix)).to(losses)
+        if matrix.ndim < 2 or matrix.shape[-1] != self.size:
+            raise ValueError(
+                f"membership must have one row for each sample and {self.size} columns, "
+                f"got shape {tuple(matrix.shape)}"
+            )
+        rows = _spread("the rows of membership", matrix[..., 0], losses.shape, check_only=True)
+        losses, sizes = self._weighted(losses, weights)
+        matrix = matrix.reshape(-1, self.size)
+        losses, sizes = (t.reshape(rows.numel(), -1).sum(1, keepdim=True) for t in (losses, sizes))
+        # No matrix product: autocast would narrow it, and a NaN would reach every group.
+        sums = (torch.where(matrix > 0, losses, 0) * matrix).sum(0)
+        return sums, (sizes * matrix).sum(0) + NO_SAMPLES
+
+    def by_means(self, means: Tensor, counts: Any, name: str = "losses") -> tuple[Tensor, Tensor]:
+        sizes = self._one.expand(self.size)
+        if counts is not None:
+            sizes = _non_negative("counts", to_tensor(counts)).detach().to(means)
+        for label, tensor in ((name, means), ("counts", sizes)):
+            if tensor.shape not in ((self.size,), (self.size, 1)):
+                raise ValueError(
+                    f"without groups, {label} must have shape ({self.size},), "
+                    f"got {tuple(tensor.shape)}"
+                )
+        means, sizes = means.reshape(-1), sizes.reshape(-1)
+        if counts is None:
+            return means, sizes
+        return torch.where(sizes > 0, means, 0) * sizes, sizes + NO_SAMPLES
+
+    def by_name(self, means: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
+        """Return the means as a vector, and counts that mark the missing names as absent."""
+        ids = self.as_tensor(list(means))
+        given = joined("losses", list(means.values()))
+        if not means or given.shape != ids.shape:
+            raise ValueError("a dict of losses needs one scalar for each group that it names")
+        ids, zeros = ids.to(given.device), given.new_zeros(self.size)
+        return zeros.index_add(0, ids, given), zeros.index_fill(0, ids, 1)
+
+    def as_tensor(self, groups: Any) -> Tensor:
+        """Return ids, names or a membership matrix as a tensor."""
+        if isinstance(groups, Tensor):
+            return groups
+        if hasattr(groups, "__array__"):
+            array = as_array(groups)
+            if array.dtype.kind in "biuf":
+                return torch.as_tensor(array.astype("int64") if array.dtype.kind == "u" else array)
+            groups = array.tolist()
+        if isinstance(groups, str) or not isinstance(groups, Sequence):
+            raise TypeError(f"groups must be a tensor, array or list, got {groups!r}")
+        return torch.as_tensor([self._id_of(item) for item in groups])
+
+    def _id_of(self, item: Any) -> Any:
+        if isinstance(item, list | tuple):
+            return [self._id_of(inner) for inner in item]
+        if not isinstance(item, str):
+            return IGNORED if item is None else item.tolist() if hasattr(item, "tolist") else item
+        if self._ids is None or item not in self._ids:
+            raise unknown("group", item, self._ids)
+        return self._ids[item]
+
+    def _weighted(self, losses: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
+        if weights is None:
+            return losses, self._one.expand(losses.shape)
+        sizes = _non_negative("sample_weights", to_tensor(weights)).detach().to(losses)
+        sizes = _spread("sample_weights", sizes, losses.shape)
+        return torch.where(sizes > 0, losses, 0) * sizes, sizes
+
+    def _refuse_wrong_ids(self, ids: Tensor) -> None:
+        wrong = ids[((ids < 0) | (ids >= self.size)) & (ids != IGNORED)]
+        if len(wrong):
+            raise ValueError(
+                f"group id {wrong[0].item()} is out of range for num_groups={self.size}; "
+                f"ids start at 0, and {IGNORED} marks a sample to ignore"
+            ) from None
+
+
+def joined(name: str, values: Any) -> Tensor:
+    """Return a tensor, array, number or list of them as one tensor, keeping their gradients."""
+    if isinstance(values, Tensor):
+        return values
+    if isinstance(values, str) or not isinstance(values, Sequence):
+        values = [values]
+    like = next((value for value in values if isinstance(value, Tensor)), None)
+    try:
+        parts = [to_tensor(value) for value in values]
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be tensors or numbers, got {values!r}") from None
+    target = torch.empty(0) if like is None else like
+    pairs = zip(parts, values, strict=True)
+    flat = [(part if part is value else part.to(target)).reshape(-1) for part, value in pairs]
+    return torch.cat(flat) if flat else target
+
+
+def _spread(name: str, values: Tensor, shape: torch.Size, check_only: bool = False) -> Tensor:
+    """Give each loss the value of its sample, which may have a whole sequence of losses."""
+    own, wanted = _without_last_ones(values.shape), _without_last_ones(shape)
+    if own == wanted[: len(own)] and (own or shape[:1].numel() == 1):
+        padded = values.reshape(*own, *[1] * (len(shape) - len(own)))
+        return values if check_only else padded.expand(shape)
+    if not wanted:
+        cause = "pass one loss for each sample, as reduction='none' gives"
+    elif own and own == wanted[-len(own) :]:
+        cause = "the samples must lie along the first dimension, so transpose the losses"
+    elif values.numel() == shape.numel():
+        cause = "they have as many entries, so give them the same shape"
+    else:
+        cause = f"{name} need one entry for each loss, or for each of the {shape[0]} samples"
+    raise ValueError(f"losses have shape {tuple(shape)} and {name} {tuple(values.shape)}; {cause}")
+
+
+def _without_last_ones(shape: torch.Size) -> tuple[int, ...]:
+    sizes = tuple(shape)
+    while sizes and sizes[-1] == 1:
+        sizes = sizes[:-1]
+    return sizes
+
+
+def _non_negative(name: str, values: Tensor) -> Tensor:
+    # On another device, looking would mean waiting for it.
+    if values.is_cpu and not torch.compiler.is_compiling() and not (values >= 0).all():
+        raise ValueError(f"{name} must be non-negative, got {values.min().item()}")
+    return values

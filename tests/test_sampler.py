@@ -1,0 +1,58 @@
+from unittest import mock
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from hibsa_torch import GroupBalancedSampler, sampler
+
+GROUPS = torch.tensor([0] * 40 + [1] * 5 + [7] * 3 + [-100] * 4)
+
+
+def test_every_batch_is_balanced_and_no_sample_repeats_early():
+    drawn = torch.stack(list(DataLoader(range(52), batch_sampler=GroupBalancedSampler(GROUPS, 6))))
+    assert GROUPS[drawn].sort(1).values.tolist() == [[0, 0, 1, 1, 7, 7]] * 8
+    times = drawn.flatten().bincount(minlength=52)
+    assert (times[:40].max(), set(times[40:45].tolist())) == (1, {3, 4})
+
+
+def test_with_more_groups_than_places_they_take_turns():
+    drawn = list(GroupBalancedSampler([f"g{i}" for i in range(10)], 4, batches=5))
+    assert torch.tensor(drawn).flatten().bincount().tolist() == [2] * 10
+
+
+def test_the_ranks_share_one_joined_batch():
+    shares = []
+    for rank in range(2):
+        with (
+            mock.patch.object(sampler, "world_size", return_value=2),
+            mock.patch.object(sampler.dist, "get_rank", return_value=rank),
+        ):
+            shares.append(list(GroupBalancedSampler(GROUPS, 3)))
+    joined = [sorted(a + b) for a, b in zip(*shares, strict=True)]
+    assert joined == [sorted(batch) for batch in GroupBalancedSampler(GROUPS, 6)]
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_it_resumes_within_an_epoch(workers):
+    whole, first, second = (GroupBalancedSampler(GROUPS, 6) for _ in range(3))
+    expected = [*whole, *whole]
+    assert expected[:8] != expected[8:]
+    batches = iter(DataLoader(range(52), batch_sampler=first, num_workers=workers))
+    used = [next(batches).tolist() for _ in range(3)]
+    second.load_state_dict(first.state_dict(batches_done=3 if workers else None))
+    for epoch in range(2):
+        second.set_epoch(epoch)
+        used += second
+    assert used == expected
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="seed=1, not 0"):
+        GroupBalancedSampler(GROUPS, 6).load_state_dict(
+            GroupBalancedSampler(GROUPS, 6, seed=1).state_dict()
+        )
+    with pytest.raises(TypeError, match="got 0.5"):
+        GroupBalancedSampler([0.5], 1)
+    with pytest.raises(ValueError, match="no sample"):
+        GroupBalancedSampler([-100], 1)
