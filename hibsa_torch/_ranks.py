@@ -27,6 +27,17 @@ def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
     ]
 
 
+def concatenated(vectors: list[Tensor], ranks: Ranks) -> tuple[list[Tensor], slice]:
+    """Join each vector over the ranks, in one collective. Also return this rank's place in them."""
+    group = None if isinstance(ranks, bool) else ranks
+    own = torch.stack([vector.double() for vector in vectors])  # exact for indices too
+    parts = [torch.empty_like(own) for _ in range(world_size(ranks))]
+    dist.all_gather(parts, own, group=group)
+    start = dist.get_rank(group) * own.shape[1]
+    rows = zip(torch.cat(parts, 1), vectors, strict=True)
+    return [row.to(like.dtype) for row, like in rows], slice(start, start + own.shape[1])
+
+
 def is_sharded(tensor: Tensor) -> bool:
     # Duck typing, because importing DTensor would slow down every start.
     return hasattr(tensor, "full_tensor")

@@ -1,73 +1,366 @@
 """The Lagrangian of a constrained training problem."""
 
-from collections.abc import Sequence
-from typing import ClassVar
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._ranks import Ranks
+from .._checks import count, non_negative
+from .._ranks import Ranks, concatenated, summed, world_size
 from .._tensors import Scalar
-from .ledger import Entry
+from ..prox import Ball, Box, GroupL2
+from ..prox.base import ProxLike
+from ..updates import apply_prox
+from . import auto_multipliers, yardstick
+from .constraint_advice import ConstraintAdvice
+from .constraint_layout import Layout, per_constraint
+from .ledger import Entry, Reading, Tally
+from .unevaluated import shield
 from .weighted import WeightedLoss
+
+Names = int | Iterable[str] | Mapping[str, int]
+
+SMOOTHING = 0.1
+# A constraint that is met up to this share of its largest values, or up to this many standard
+# errors of its running mean, counts as met.
+MET_WITHIN, STANDARD_ERRORS = 1e-3, 2
+# However seldom a constraint is in a batch, one visit stands for at most this many steps.
+LONGEST_LAG = 25
+
+_RUNNING = ("visits", "mean", "last", "noise", "square", "peak", "loss")
 
 
 class ConstrainedLoss(WeightedLoss):
     """Minimise a loss subject to g(x) <= 0 and h(x) = 0, with the multipliers as the max side.
 
-    `weights` holds the multipliers, those of the inequalities first. The paper's fixed centre would
-    leave each constraint violated by gamma times its multiplier, so `HiBSA` gives this loss
-    rho = 1 and recenter = 0.02 by default.
+    `weights` holds the multipliers, those of the inequalities first. Give `HiBSA` `rho="auto"`.
+    Otherwise this loss gets rho = 1, and recenter = 0.02, since the paper's fixed centre would
+    leave each constraint violated by gamma times its multiplier.
 
     Args:
-        inequalities: the number of entries of g.
-        equalities: the number of entries of h.
+        inequalities: the number of entries of g, a list of names, or a dict of names and sizes.
+        equalities: the same for h.
+        initial: the multipliers' starting values: a number, a vector or a dict by name.
+        cap: the largest magnitude of the multipliers, in the same forms.
+        penalty: c in the augmented Lagrangian's term c / 2 * (|max(g, 0)|^2 + |h|^2).
         distributed: as for `RobustLoss`. Constraints are averaged over the ranks.
 
     Example:
         >>> from hibsa_torch import HiBSA
         >>> x = torch.zeros(1, requires_grad=True)
-        >>> lagrangian = ConstrainedLoss(inequalities=1)
-        >>> opt = HiBSA([x], lagrangian, lr=0.05)
-        >>> for _ in range(500):
+        >>> lagrangian = ConstrainedLoss(inequalities=["at most 1"])
+        >>> opt = HiBSA([x], lagrangian, lr=0.05, rho="auto")
+        >>> for _ in range(1500):
         ...     opt.zero_grad()
-        ...     lagrangian((x - 3).square().sum(), inequalities=x - 1).backward()
+        ...     lagrangian((x - 3).square().sum(), {"at most 1": x - 1}).backward()
         ...     opt.step()
-        >>> round(x.item(), 2), round(lagrangian.weights.item(), 2)
-        (1.0, 4.0)
+        >>> round(x.item(), 2), round(lagrangian.weights.item(), 2), lagrangian.is_met()
+        (1.0, 4.0, True)
     """
 
     group_defaults: ClassVar[dict[str, float]] = {"lr": 1.0, "recenter": 0.02}
+    penalty = 0.0
+    _initial: Tensor | None = None
+    _cap: Tensor | None = None
 
     def __init__(
-        self, inequalities: int = 0, equalities: int = 0, *, distributed: Ranks = True
+        self,
+        inequalities: Names = 0,
+        equalities: Names = 0,
+        *,
+        initial: Any = None,
+        cap: Any = None,
+        penalty: float = 0.0,
+        distributed: Ranks = True,
     ) -> None:
-        self.inequalities = count("inequalities", inequalities, least=0)
-        self.equalities = count("equalities", equalities, least=0)
+        self._layouts = [Layout("inequalities", inequalities), Layout("equalities", equalities)]
+        self.inequalities, self.equalities = (layout.size for layout in self._layouts)
         size = count("inequalities + equalities", self.inequalities + self.equalities)
+        for name in (self._layouts[0].sizes or {}).keys() & (self._layouts[1].sizes or {}).keys():
+            raise ValueError(f"{name!r} names both an inequality and an equality")
+        self.penalty = non_negative("penalty", penalty)
+        if cap is not None:
+            self._cap = per_constraint("cap", cap, self._layouts, math.inf)
+            if (self._cap < 0).any():
+                raise ValueError(f"cap must be non-negative, got {self._cap.min().item()}")
+        if initial is not None:
+            self._initial = start = per_constraint("initial", initial, self._layouts, 0.0)
+            wrong = ~start.isfinite() | (
+                start.abs() > (math.inf if self._cap is None else self._cap)
+            )
+            wrong[: self.inequalities] |= start[: self.inequalities] < 0
+            for entry in wrong.nonzero()[:1, 0].tolist():
+                raise ValueError(
+                    f"initial={start[entry].item()} for {self._label(entry)} must be finite, "
+                    "within the cap, and for an inequality non-negative"
+                )
         super().__init__(size, _NonNegativeHead(self.inequalities), distributed)
 
     def forward(
-        self,
-        loss: Tensor,
-        inequalities: Tensor | Sequence[Tensor] = (),
-        equalities: Tensor | Sequence[Tensor] = (),
+        self, loss: Tensor, inequalities: Any = (), equalities: Any = (), *, index: Any = None
     ) -> Tensor:
-        """Return the Lagrangian, given the loss and the values of g and h."""
-        if loss.numel() != 1:
-            raise ValueError(f"the loss must be a scalar, got shape {tuple(loss.shape)}")
-        parts = _flat("inequalities", inequalities, self.inequalities)
-        values = self._adopt(torch.cat(parts + _flat("equalities", equalities, self.equalities)))
+        """Return the Lagrangian, given the loss and the values of g and h.
+
+        Args:
+            loss: a scalar.
+            inequalities, equalities: a tensor, a list, or a dict by name. A value that is None,
+                not finite or missing from the dict is left out for this step.
+            index: which constraints the values are for, as for one constraint on each sample of
+                a data set. They must be all inequalities or all equalities. Every rank must
+                pass as many.
+        """
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
+            raise ValueError(f"the loss must be a scalar tensor, got {got}")
+        loss = loss.reshape(())
+        parts, place = self._parts(loss, (inequalities, equalities), index)
+        given = self._adopt(torch.cat(parts))
+        place = None if place is None else place.to(given.device)
+        evaluated = given.isfinite()
+        values, counts = torch.where(evaluated, given, 0), evaluated.to(given.dtype)
+        if values.requires_grad and not torch.compiler.is_compiling():
+            shield(parts, evaluated.all())
         if not self._is_learning(values.requires_grad or loss.requires_grad):
-            return loss.reshape(()) + torch.dot(self.weights.clone(), values)
-        sums, counts, _ = self._over_ranks(values.detach(), torch.ones_like(values))
-        reading = self._read(sums, counts)
-        lagrangian = loss.reshape(()) + torch.dot(reading.state[0], values)
-        return self._ledger.record(lagrangian, Entry(sums, counts, reading))
+            weights = self.weights.clone() if place is None else self.weights[place]
+            return self._lagrangian(loss, values, weights, values.detach(), place)
+        magnitude = loss.detach().abs().to(values.dtype).nan_to_num(0, posinf=0)
+        local = Tally(values.detach(), counts, magnitude * counts, counts, place)
+        tally, own, ranks = self._over_ranks(local)
+        reading = self._read(tally)
+        weights, means = reading.state["weights"][own], reading.values[own]
+        if ranks > 1 or place is not None:
+            # DDP averages over all ranks, and a constraint is the mean over those that have it.
+            values = values * (ranks / reading.state["counts"][own].clamp(min=1))
+        lagrangian = self._lagrangian(loss, values, weights, means, place)
+        return self._ledger.record(lagrangian, Entry(tally, reading))
+
+    def is_met(self, tolerance: float | None = None) -> bool:
+        """Whether every constraint's running mean is within the tolerance. Waits for the device.
+
+        The default allows for the noise of the batches. A constraint that has not been evaluated
+        is not met.
+        """
+        return bool(self._met(tolerance).all())
+
+    def report(self, prefix: str = "", tolerance: float | None = None) -> dict[str, float]:
+        """Return "<name>/multiplier", "<name>/value" and "<name>/met" (0 or 1), for a logger.
+
+        The value is the constraint's running mean. This waits for the device.
+        """
+        means = self.statistics["mean"].masked_fill(self.statistics["visits"] == 0, torch.nan)
+        rows = torch.stack([self.weights, means, self._met(tolerance)], 1).tolist()
+        return {
+            f"{prefix}{self._label(entry)}/{key}": value
+            for entry, row in enumerate(rows)
+            for key, value in zip(("multiplier", "value", "met"), row, strict=True)
+        }
 
     def extra_repr(self) -> str:
-        return f"inequalities={self.inequalities}, equalities={self.equalities}"
+        penalty = f", penalty={self.penalty:g}" if self.penalty else ""
+        return f"inequalities={self.inequalities}, equalities={self.equalities}{penalty}"
+
+    def residual_terms(self) -> tuple[Tensor, Tensor, ProxLike] | None:
+        pending = self._pending()
+        if pending is None:
+            return None
+        place, reading = pending[0].place, pending[1]
+        weights, values = reading.state["weights"], reading.values
+        if place is not None:
+            weights = self.weights.index_copy(0, place, weights)
+            values = torch.zeros_like(weights).index_copy(0, place, values)
+        return weights, values, lambda aim, step: self._project(aim, step, None)
+
+    def commit(self, recenter: float, step: Scalar, pull: Scalar, again: bool = False) -> None:
+        pending, stored = self._pending(), self._stored()
+        self._ledger.reset()
+        if pending is not None and not again:
+            place, state = pending[0].place, dict(pending[1].state)
+            self._lag = self._lag_of(pending[0])
+            rate = yardstick.over(auto_multipliers.RECENTER, self._lag) if self.auto else recenter
+            share = rate * self.owed_step.sign() * state.pop("counts").sign()
+            state["center"] = state["center"].lerp(state["weights"], share)
+            if place is None:
+                torch._foreach_copy_([stored[name] for name in state], list(state.values()))
+            else:
+                for name, value in state.items():
+                    stored[name].index_copy_(0, place, value)
+        owes_own = self.auto and (isinstance(step, Tensor) or step)
+        self._owe(*((1.0, 1.0) if owes_own else (step, pull)))
+
+    def advise(self, rho: float | None) -> None:
+        def table() -> Tensor:
+            others = (self.statistics[name] for name in ("visits", "noise", "peak", "loss"))
+            return torch.stack([self.weights, self._violations(), self._tolerances(), *others])
+
+        self._advice.check(rho, table, self._label, self._lag)
+
+    def contribute_nothing(self, device: torch.device) -> None:
+        if self._lag > 1:
+            raise NotImplementedError("constraints by index need even inputs on all ranks")
+        nothing = self._adopt(torch.zeros_like(self.weights, device=device))
+        self._over_ranks(Tally(nothing, nothing, nothing, nothing))
+
+    def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
+        super().load_statistics(saved)
+        self._advice, self._lag = ConstraintAdvice(), 1.0
+
+    def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        buffers = super()._fresh_buffers(like)
+        if self._initial is not None:
+            buffers |= {name: self._initial.to(like, copy=True) for name in ("weights", "center")}
+        return buffers
+
+    def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
+        names = _RUNNING + (auto_multipliers.STATISTICS if auto else ())
+        return {name: torch.zeros_like(like) for name in names}
+
+    def _placed(self, like: Tensor) -> None:
+        super()._placed(like)
+        if "_layouts" not in vars(self):  # pickled by version 0.1
+            self._layouts = [Layout(k, getattr(self, k)) for k in ("inequalities", "equalities")]
+        self._high = torch.full_like(like, math.inf) if self._cap is None else self._cap.to(like)
+        self._low = -self._high
+        self._low[: self.inequalities].zero_()
+        self._is_equality = torch.arange(len(like), device=like.device) >= self.inequalities
+        self._scratch = like.new_zeros(3, len(like))
+
+    def _stored(self) -> dict[str, Tensor]:
+        return {"weights": self.weights, "center": self.center, **self.statistics}
+
+    def _label(self, entry: int) -> str:
+        is_equality = entry >= self.inequalities
+        return self._layouts[is_equality].label(entry - is_equality * self.inequalities)
+
+    def _parts(
+        self, loss: Tensor, given: tuple[Any, Any], index: Any
+    ) -> tuple[list[Tensor], Tensor | None]:
+        """Return the values as flat tensors, and with `index` their multipliers' places."""
+        if index is None:
+            pairs = zip(self._layouts, given, strict=True)
+            return [part for layout, values in pairs for part in layout.values(values, loss)], None
+        kinds = [kind for kind in (0, 1) if not isinstance(given[kind], tuple) or given[kind]]
+        if len(kinds) != 1:
+            raise ValueError("with index, pass either inequalities or equalities")
+        layout = self._layouts[kinds[0]]
+        index = index if isinstance(index, Tensor) else torch.as_tensor(index)
+        if index.is_floating_point() or index.dtype == torch.bool:
+            raise TypeError(f"index must hold integers, got {index.dtype}")
+        index = index.reshape(-1).long()
+        if index.is_cpu and not torch.compiler.is_compiling():
+            for wrong in index[(index < 0) | (index >= layout.size)][:1].tolist():
+                raise ValueError(f"index {wrong} is out of range for {layout.size} {layout.kind}")
+        parts = layout.values(given[kinds[0]], loss, expected=len(index))
+        return parts, index + kinds[0] * self.inequalities
+
+    def _lagrangian(
+        self, loss: Tensor, values: Tensor, weights: Tensor, means: Tensor, place: Tensor | None
+    ) -> Tensor:
+        if not self.penalty:
+            return loss + weights.dot(values)
+        is_equality = self._is_equality if place is None else self._is_equality[place]
+        excess = torch.where(is_equality, means, means.relu())
+        # The term's gradient is that at the mean over all ranks, which is `excess`.
+        return (
+            loss
+            + (weights + self.penalty * excess).dot(values)
+            - (self.penalty / 2 * excess.dot(values.detach()))
+        )
+
+    def _over_ranks(self, tally: Tally) -> tuple[Tally, slice, int]:
+        """Return the tally of all ranks, this rank's part of it, and their number."""
+        ranks, rows = world_size(self.distributed), [tally.sums, tally.counts, tally.other_sums]
+        if ranks == 1:
+            return tally, slice(None), 1
+        if tally.place is None:
+            sums, counts, losses = summed(rows, self.distributed)
+            return Tally(sums, counts, losses, counts), slice(None), ranks
+        (sums, counts, losses, place), own = concatenated([*rows, tally.place], self.distributed)
+        return Tally(sums, counts, losses, counts, place), own, ranks
+
+    def _lag_of(self, tally: Tally) -> float:
+        """Return the number of steps for which one visit of a constraint stands."""
+        return min(max(self._size / max(len(tally.sums), 1), 1.0), LONGEST_LAG)
+
+    def _read(self, tally: Tally) -> Reading:
+        place, lag, old = tally.place, self._lag_of(tally), self._stored()
+        sums, counts, losses = tally.sums, tally.counts, tally.other_sums
+        if place is not None:
+            old = {name: tensor.index_select(0, place) for name, tensor in old.items()}
+            # Add up the entries that occur more than once, at a cost that follows the batch.
+            scratch = self._scratch.index_add_(1, place, torch.stack([sums, counts, losses]))
+            sums, counts, losses = scratch.index_select(1, place)
+            scratch.index_fill_(1, place, 0)
+        values, loss = sums / counts.clamp(min=1), losses / counts.clamp(min=1)
+        new = _running(old, values, loss, lag)
+        step, followed = self.owed_step, values
+        if self.auto:
+            # Until the first visit the centre is wherever the user has put the multipliers.
+            old["center"] = torch.where(old["visits"] == 0, old["weights"], old["center"])
+            own, changed = auto_multipliers.step_and_statistics(old, new, lag, len(values))
+            step, new = step * own, new | changed
+            is_equality = self._is_equality if place is None else self._is_equality[place]
+            margin = auto_multipliers.MARGIN * _standard_error(new["noise"], lag)
+            followed = new["mean"] + margin.masked_fill(is_equality, 0)
+        aim = old["weights"].lerp(old["center"], self.owed_pull).addcmul(followed, step)
+        new["weights"] = self._project(aim, step, place)
+        state = {name: torch.where(counts > 0, value, old[name]) for name, value in new.items()}
+        return Reading(values, state | {"center": old["center"], "counts": counts})
+
+    def _project(self, aim: Tensor, step: Scalar, place: Tensor | None) -> Tensor:
+        """Apply the prox, and keep the caps and the inequalities' sign whatever it does."""
+        low, high = (b if place is None else b[place] for b in (self._low, self._high))
+        if isinstance(self.prox, _NonNegativeHead):
+            return aim.clamp(low, high)
+        entrywise = isinstance(self.prox, Box)
+        if (self.auto and not entrywise) or place is not None:
+            raise ValueError(
+                f"max_prox={self.prox!r} cannot be combined with index or rho='auto', under "
+                "which each multiplier takes its own step; use cap="
+            )
+        if isinstance(getattr(self.prox, "within", None) or self.prox, Ball | GroupL2):
+            aim = torch.where(self._is_equality, aim, aim.relu())  # these scale what they get
+        return apply_prox(self.prox, [aim], 1.0 if entrywise else step)[0].clamp(low, high)
+
+    def _violations(self) -> Tensor:
+        mean = self.statistics["mean"]
+        return torch.where(self._is_equality, mean.abs(), mean)
+
+    def _tolerances(self) -> Tensor:
+        error = _standard_error(self.statistics["noise"], self._lag)
+        return torch.maximum(STANDARD_ERRORS * error, MET_WITHIN * self.statistics["peak"])
+
+    def _met(self, tolerance: float | None) -> Tensor:
+        limit = self._tolerances() if tolerance is None else non_negative("tolerance", tolerance)
+        return (self._violations() <= limit) & (self.statistics["visits"] > 0)
+
+
+def _standard_error(noise: Tensor, lag: float) -> Tensor:
+    """Return that of the running mean, given the variance of one batch's value."""
+    rate = yardstick.over(SMOOTHING, lag)
+    return (noise * rate / (2 - rate)).sqrt()
+
+
+def _running(old: dict[str, Tensor], values: Tensor, loss: Tensor, lag: float) -> dict[str, Tensor]:
+    """Return the running statistics with one more visit. Each starts as a plain mean."""
+    visits = old["visits"] + 1
+    fast, medium, slow = (
+        visits.reciprocal().clamp(min=yardstick.over(rate, lag))
+        for rate in (SMOOTHING, yardstick.NOISE_RATE, yardstick.LEVEL_RATE)
+    )
+    # Differences between visits leave out a slow drift.
+    jump = torch.where(visits > 1, values - old["last"], 0)
+    square = old["square"].lerp(values.square(), slow)
+    return {
+        "visits": visits,
+        "mean": old["mean"].lerp(values, fast),
+        "last": values,
+        "noise": old["noise"].lerp(jump.square() / 2, medium),
+        "square": square,
+        "peak": torch.maximum(old["peak"], square.sqrt()),
+        "loss": old["loss"].lerp(loss, slow),
+    }
 
 
 class _NonNegativeHead:
@@ -76,11 +369,3 @@ class _NonNegativeHead:
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
         return torch.cat([point[: self.size].clamp(min=0), point[self.size :]])
-
-
-def _flat(name: str, values: Tensor | Sequence[Tensor], expected: int) -> list[Tensor]:
-    parts = [part.reshape(-1) for part in ([values] if isinstance(values, Tensor) else values)]
-    given = sum(part.numel() for part in parts)
-    if given != expected:
-        raise ValueError(f"expected {expected} {name}, got {given}")
-    return parts

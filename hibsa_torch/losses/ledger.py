@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,33 +10,53 @@ from torch.utils.hooks import unserializable_hook
 
 from .watch import Watch
 
-
-class Reading(NamedTuple):
-    """The y-gradient that a batch implies, and the buffers to commit for it, weights first."""
-
-    values: Tensor
-    state: list[Tensor]
+ROWS = 4
 
 
-class Entry(NamedTuple):
-    """Sums and counts of the terms, over all ranks. Pooling entries voids the reading."""
+class Tally(NamedTuple):
+    """Sums and counts of the terms that y follows, and two more such rows that each loss defines.
+
+    With a `place` they are for those entries of y alone, and an entry may occur more than once.
+    """
 
     sums: Tensor
     counts: Tensor
+    other_sums: Tensor
+    other_counts: Tensor
+    place: Tensor | None = None
+
+    def rows(self) -> list[Tensor]:
+        return [self.sums, self.counts, self.other_sums, self.other_counts]
+
+    def finite_rows(self) -> Tensor:
+        # An overflowed batch, whose step GradScaler skipped, must not poison the next step.
+        rows = torch.stack(self.rows())
+        return torch.where(rows.isfinite().all(), rows, 0)
+
+    def dense_rows(self, like: Tensor) -> Tensor:
+        rows = self.finite_rows()
+        return rows if self.place is None else torch.zeros_like(like).index_add(1, self.place, rows)
+
+
+class Reading(NamedTuple):
+    """The y-gradient that a tally implies, and the state to commit for it, "weights" among it."""
+
+    values: Tensor
+    state: dict[str, Tensor]
+
+
+class Entry(NamedTuple):
+    """A tally over all ranks. Pooling entries voids the reading."""
+
+    tally: Tally
     reading: Reading | None
-
-    def as_tensors(self) -> "Entry":
-        return self
-
-
-class LazyEntry(Protocol):
-    def as_tensors(self) -> Entry: ...
 
 
 class Plan(NamedTuple):
     """The announced micro-batches of one step, and the weight that each group's samples get."""
 
-    sample_weights: Tensor
+    shares: Tensor
+    tally: Tally
     reading: Reading | None
 
 
@@ -49,7 +69,7 @@ class Ledger:
 
     def __init__(self, like: Tensor, watch: Watch) -> None:
         self.watch = watch
-        self._entry: LazyEntry | None = None
+        self._entry: Entry | None = None
         self.plan: Plan | None = None
         self._expired = False
         self.follow(like)
@@ -58,40 +78,35 @@ class Ledger:
         """Move to the device and dtype of the weights."""
         # Compiled graphs cannot run hooks. They deliver entries as this leaf's gradient.
         with torch.inference_mode(False):
-            self.mailbox = like.new_zeros(2, len(like)).requires_grad_()
-        watch = self.watch
-        self.mailbox.register_hook(unserializable_hook(lambda _: watch.backward_pass()))
+            self.mailbox = like.new_zeros(ROWS, len(like)).requires_grad_()
+        self.mailbox.register_hook(unserializable_hook(partial(self._before_delivery)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"watch": Watch("loss"), "_expired": False} | state)
         self.follow(self.mailbox[0].detach())  # a copied tensor has no hooks
 
-    def record(self, loss: Tensor, entry: LazyEntry) -> Tensor:
+    def record(self, loss: Tensor, entry: Entry) -> Tensor:
+        """Return the loss, such that differentiating it makes the entry."""
         if torch.compiler.is_compiling():
-            return _Deliver.apply(loss, self.mailbox, _finite_rows(entry))
+            return _Deliver.apply(loss, self.mailbox, entry.tally.dense_rows(self.mailbox))
         assert loss.grad_fn is not None
         loss.grad_fn.register_prehook(partial(self._receive, entry))
         return loss
 
     def peek(self) -> Entry | None:
-        entry = self.unread()
-        return None if entry is None else entry.as_tensors()
-
-    def unread(self) -> LazyEntry | None:
-        """Return the entry in the form in which it was made."""
         delivered = self.mailbox.grad
         if delivered is not None:
             self.mailbox.grad = None
-            self._add(Entry(delivered[0], delivered[1], None))
+            self._add(Entry(_as_tally(delivered), None))
         return self._entry
 
-    def reset(self, entry: LazyEntry | None = None, plan: Plan | None = None) -> None:
+    def reset(self, entry: Entry | None = None, plan: Plan | None = None) -> None:
         self._entry, self.plan, self._expired = entry, plan, False
         self.mailbox.grad = None
 
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
-        entry, plan, watched = self.unread(), self.plan, dict(vars(self.watch))
+        entry, plan, watched = self.peek(), self.plan, dict(vars(self.watch))
 
         def restore() -> None:
             self.reset(entry, plan)
@@ -101,24 +116,30 @@ class Ledger:
 
     def expire(self) -> None:
         """Let the record serve the coming step, but not a later one if that is left out."""
-        self.unread()
+        self.peek()
         self._expired = True
 
-    def _receive(self, entry: LazyEntry, _gradients: Any) -> None:
+    def _before_delivery(self, _gradient: Tensor) -> None:
+        self.watch.backward_pass()
+
+    def _receive(self, entry: Entry, _gradients: Any) -> None:
         self.watch.backward_pass()
         self._add(entry)
 
-    def _add(self, entry: LazyEntry) -> None:
+    def _add(self, entry: Entry) -> None:
         if self._entry is not None and not self._expired:
-            sums, counts = _finite_rows(self._entry) + _finite_rows(entry)
-            entry = Entry(sums, counts, None)
+            entry = Entry(self._pooled(self._entry.tally, entry.tally), None)
         self._entry, self._expired = entry, False
 
+    def _pooled(self, first: Tally, second: Tally) -> Tally:
+        if first.place is None or second.place is None:
+            return _as_tally(first.dense_rows(self.mailbox) + second.dense_rows(self.mailbox))
+        rows = torch.cat([first.finite_rows(), second.finite_rows()], 1)
+        return _as_tally(rows, torch.cat([first.place, second.place]))
 
-def _finite_rows(entry: LazyEntry) -> Tensor:
-    # An overflowed batch, whose step GradScaler skipped, must not poison the next step.
-    rows = torch.stack(list(entry.as_tensors()[:2]))
-    return torch.where(rows.isfinite().all(), rows, 0)
+
+def _as_tally(rows: Tensor, place: Tensor | None = None) -> Tally:
+    return Tally(rows[0], rows[1], rows[2], rows[3], place)
 
 
 class _Deliver(torch.autograd.Function):

@@ -1,226 +1,391 @@
 """The robust-learning loss of the paper's problem (4)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._ranks import Ranks, world_size
+from .._checks import count, fraction
+from .._ranks import Ranks, summed, world_size
+from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
 from ..prox.base import ProxLike
-from .host import MOST_GROUPS, HostEntry, HostView
-from .ledger import Entry, Plan, Reading
+from . import auto_weights
+from .adversary import WeightSet
+from .group_advice import GroupAdvice
+from .grouping import SOME_SAMPLES, Grouping, joined
+from .ledger import Entry, Plan, Reading, Tally
+from .names import checked_names
 from .weighted import WeightedLoss
+
+# `seen` is 1 when a group is in a batch, and falls by 1 over this many steps, or over as many as
+# there are groups. Above 0 the group counts with its last loss, down to -1 with the others' mean
+# loss, and then not at all.
+PATIENCE = 100
+# The share of the running sums and counts that outlasts a step.
+MEMORY = 0.9
 
 
 class RobustLoss(WeightedLoss):
     """The sum of the groups' mean losses, weighted by an adversary that `HiBSA` trains.
 
-    A group absent from a batch enters the y-update with the last loss seen for it. One that has
-    never been seen enters with the weighted mean of the others.
+    A group absent from a batch enters the y-update with the last loss seen for it, and one not yet
+    seen with the weighted mean of the others. A group that stays away loses its weight.
 
     Args:
-        num_groups: group ids run from 0 to num_groups - 1.
+        num_groups: the number of groups, whose ids start at 0, or a list of their names.
         prox: where the weights live. The default is the simplex: the worst group.
+        floor: every group keeps this share of the uniform weight. The prox shares out the rest.
         distributed: pool the groups over the default process group if there is one (True), over
             the given process group, or not at all (False).
 
     Example:
         >>> from hibsa_torch import HiBSA
         >>> x = torch.zeros(1, requires_grad=True)
-        >>> robust = RobustLoss(2)
-        >>> opt = HiBSA([x], robust, lr=0.1, rho=0.1, recenter=0.1)
-        >>> for _ in range(500):
+        >>> robust = RobustLoss(["common", "rare"])
+        >>> opt = HiBSA([x], robust, lr=0.05, rho="auto")
+        >>> for _ in range(1000):
         ...     opt.zero_grad()
         ...     losses = (x - torch.tensor([0.0, 0.0, 0.0, 2.0])) ** 2
-        ...     robust(losses, torch.tensor([0, 0, 0, 1])).backward()
+        ...     robust(losses, ["common", "common", "common", "rare"]).backward()
         ...     opt.step()
-        >>> round(x.item(), 3)
-        1.0
+        >>> round(x.item(), 3), robust.report()["rare/count"]
+        (1.0, 1000.0)
     """
 
+    names: tuple[str, ...] | None = None
+    floor = 0.0
     last_losses: Tensor
     seen: Tensor
 
     def __init__(
-        self, num_groups: int, prox: ProxLike | None = None, *, distributed: Ranks = True
+        self,
+        num_groups: int | Iterable[str],
+        prox: ProxLike | None = None,
+        *,
+        floor: float = 0.0,
+        distributed: Ranks = True,
     ) -> None:
+        if isinstance(num_groups, Iterable) and not isinstance(num_groups, Tensor):
+            self.names = checked_names("num_groups", num_groups)
+            num_groups = len(self.names)
         self.num_groups = count("num_groups", num_groups)
+        self.floor = fraction("floor", floor)
         super().__init__(self.num_groups, Simplex() if prox is None else prox, distributed)
-        self._host = HostView()
 
     def forward(
-        self, losses: Tensor, groups: Tensor | None = None, *, counts: Tensor | None = None
+        self,
+        losses: Any,
+        groups: Any = None,
+        *,
+        counts: Any = None,
+        sample_weights: Any = None,
+        membership: Any = None,
+        scores: Any = None,
     ) -> Tensor:
         """Return the loss to differentiate.
 
         Args:
-            losses: one loss for each sample, or without `groups` the mean loss of each group.
-            groups: the group id of each sample.
+            losses: one loss, or one row of losses, for each sample. Without `groups` or
+                `membership`, the mean loss of each group, as a vector or a dict by name.
+            groups: the id or name of each sample, or of each loss. -100 leaves one out.
             counts: with per-group losses, the samples behind each mean. Zero marks a group as
                 absent. The default is one each.
+            sample_weights: how much each sample, or each loss, counts within its group.
+            membership: in place of `groups`, a matrix of samples by groups, which may overlap.
+            scores: what the weights follow in place of the losses, such as held-out error rates;
+                larger is worse. One for each group (NaN if not measured), or a pair of per-sample
+                scores and their groups.
         """
-        losses = self._adopt(losses)
-        if groups is None:
-            losses, groups, sizes = self._as_samples(losses, counts)
-        elif counts is not None:
-            raise ValueError("counts goes with per-group losses; pass either groups or counts")
-        else:
-            (losses, groups), sizes = self._flat(losses, groups), None
-        if sizes is None and self._fits_host(losses):
-            found = self._host.look_ahead(losses, groups, self._buffers)
-            if found is not None:
-                return self._ledger.record(_weighted_sum(losses, found[0], groups), found[1])
-        sums, counts = self._tally(losses.detach(), groups, sizes)
-        if not self._is_learning(losses.requires_grad):
-            values = self._fill(sums, counts)[0]
-            loss = _weighted_sum(losses, self.weights / _divisor(counts), groups)
-            return _with_value(loss, (self.weights * values).sum())
+        sums, sizes = self._summed(losses, groups, counts, sample_weights, membership)
+        if not self._is_learning(sums.requires_grad):
+            return self._evaluate(sums, sizes)
+        tally = self._tally(sums.detach(), sizes, scores)
         plan = self._ledger.plan
-        if plan is not None:
-            loss = _weighted_sum(losses, plan.sample_weights, groups)
-            return self._ledger.record(loss, Entry(sums, counts, None))  # pending pools the ranks
-
-        sums, counts, ranks = self._over_ranks(sums, counts)
-        reading = self._read(sums, counts)
-        weights = reading.state[0]
+        if plan is not None:  # `_pending` pools the ranks
+            return self._ledger.record(sums.dot(plan.shares), Entry(tally, None))
+        if groups is not None and not torch.compiler.is_compiling():
+            self._advice.samples = len(groups) if getattr(groups, "ndim", 1) else 1
+        ranks = world_size(self.distributed)
+        tally = self._over_ranks(tally) if ranks > 1 else tally
+        reading = self._read(tally)
+        weights = reading.state["weights"]
+        values = reading.state.get("latest", reading.values)
+        if scores is not None:
+            values = tally.other_sums / tally.other_counts
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
-        loss = _weighted_sum(losses, ranks * weights / _divisor(counts), groups)
-        loss = _with_value(loss, (weights * reading.values).sum())
-        return self._ledger.record(loss, Entry(sums, counts, reading))
+        loss = _Weigh.apply(sums, weights, values, self._shares(weights, tally, ranks))
+        return self._ledger.record(loss, Entry(tally, reading))
 
     @torch.no_grad()
-    def plan(self, groups: Sequence[Tensor], losses: Sequence[Tensor] | None = None) -> None:
+    def plan(
+        self,
+        groups: Sequence[Any],
+        losses: Sequence[Tensor] | None = None,
+        *,
+        sample_weights: Sequence[Any] | None = None,
+        scores: Any = None,
+    ) -> None:
         """Announce the micro-batches of one accumulated step, after `zero_grad`.
 
         Each micro-batch's loss, divided by their number as usual, then adds up to the weighted
         sum of the group means over all of them.
 
         Args:
-            groups: the group ids of every micro-batch.
-            losses: their per-sample losses, from a pass without gradients. With them the step
-                equals one on the joined batch. Without them the weights cannot look ahead, and
-                the step is the simultaneous variant.
+            groups: the groups, or the membership matrix, of every micro-batch. Without `losses`
+                there must be one id for each loss.
+            losses: their losses, from a pass without gradients. With them the step equals one on
+                the joined batch. Without them the weights cannot look ahead, and the step is the
+                simultaneous variant.
+            sample_weights: those of every micro-batch.
+            scores: as for `forward`, once for the whole step.
         """
         if isinstance(groups, Tensor) or len(groups) == 0:
             raise ValueError("plan needs a non-empty list with one tensor for each micro-batch")
-        ids = torch.cat([part.reshape(-1) for part in groups])
-        if losses is None:
-            joined = torch.zeros_like(ids, dtype=self.weights.dtype)
-        else:
-            joined = torch.cat([part.reshape(-1) for part in losses])
-        local = self._tally(*self._flat(self._adopt(joined), ids), None)
-        sums, counts, ranks = self._over_ranks(*local)
-        reading = None if losses is None else self._read(sums, counts)
-        weights = self.weights if reading is None else reading.state[0]
-        sample_weights = len(groups) * ranks * weights / _divisor(counts)
-        self._ledger.plan = Plan(sample_weights, reading)
+        for name, given in (("losses", losses), ("sample_weights", sample_weights)):
+            if given is not None and len(given) != len(groups):
+                raise ValueError(f"plan got {len(groups)} groups and {len(given)} {name}")
+        rows = []
+        for index, part in enumerate(groups):
+            ids = self._grouping.as_tensor(part)
+            weights = None if sample_weights is None else sample_weights[index]
+            values = self._stand_in(ids, weights) if losses is None else losses[index]
+            rows.append(torch.stack(self._summed(values, ids, None, weights, None)))
+        sums, sizes = torch.stack(rows).sum(0)
+        tally, ranks = self._tally(sums, sizes, scores), world_size(self.distributed)
+        tally = self._over_ranks(tally) if ranks > 1 else tally
+        reading = None if losses is None else self._read(tally)
+        weights = self.weights if reading is None else reading.state["weights"]
+        self._ledger.plan = Plan(self._shares(weights, tally, len(groups) * ranks), tally, reading)
+
+    def report(self, prefix: str = "") -> dict[str, float]:
+        """Return "<name>/weight", "<name>/loss" and "<name>/count" of each group, for a logger.
+
+        The loss is a running mean of what the weights follow, and NaN before a group is seen. The
+        count is of its samples so far. This waits for the device.
+        """
+        running = self.statistics
+        known = running["counts"] > SOME_SAMPLES
+        means = torch.where(known, running["sums"] / running["counts"], self.last_losses)
+        total = running["total"].masked_fill(running["total"] < SOME_SAMPLES**0.5, 0)
+        means = means.masked_fill(~known & (total == 0) & (self.seen <= 0), torch.nan)
+        rows = torch.stack([self.weights, means, total], 1).tolist()
+        return {
+            f"{prefix}{name}/{key}": value
+            for name, row in zip(self.names or range(self.num_groups), rows, strict=True)
+            for key, value in zip(("weight", "loss", "count"), row, strict=True)
+        }
 
     def extra_repr(self) -> str:
-        return f"num_groups={self.num_groups}, prox={self.prox!r}"
+        floor = f", floor={self.floor:g}" if self.floor else ""
+        return f"num_groups={self.num_groups}, prox={self.prox!r}{floor}"
+
+    def residual_terms(self) -> tuple[Tensor, Tensor, ProxLike] | None:
+        pending = self._pending()
+        if pending is None:
+            return None
+        tally, reading = pending
+        out = reading.state["seen"] <= -1
+        values = torch.where(reading.state["present"], tally.sums / tally.counts, reading.values)
+        return (
+            reading.state["weights"],
+            values,
+            lambda aim, step: self._set.project(aim.clone(), step, self.prox, out),
+        )
+
+    def commit(self, recenter: float, step: Scalar, pull: Scalar, again: bool = False) -> None:
+        buffers, pending = self._buffers_by_name, self._pending()
+        self._ledger.reset()
+        owed, on_host = [buffers["owed_step"], buffers["owed_pull"]], not isinstance(step, Tensor)
+        fading, ageing = [], []
+        if pending is not None:
+            tally, reading = pending
+            names = ("weights", "last_losses", "seen")
+            torch._foreach_copy_([buffers[n] for n in names], [reading.state[n] for n in names])
+        if pending is not None and not again:
+            running = self.statistics
+            fading, ageing = [running["sums"], running["counts"]], [buffers["seen"]]
+            added = [tally.sums, tally.counts, tally.other_counts]
+            torch._foreach_add_([*fading, running["total"]], added)
+            if self.auto:
+                self._adapt(tally, reading, on_host)
+            elif recenter:
+                buffers["center"].lerp_(buffers["weights"], recenter * buffers["owed_step"].sign())
+        # Two multi-tensor ops age the statistics and set what is owed.
+        numbers: list[Any] = [step, pull] if on_host and not self.auto else [0.0, 0.0]
+        torch._foreach_mul_(owed + fading, [0.0, 0.0] + [MEMORY] * len(fading))
+        torch._foreach_add_(owed + ageing, numbers + [-self._ageing] * len(ageing))
+        if self.auto and (not on_host or step):
+            self._owe(self.statistics["step"], 1.0)
+        elif not on_host:
+            self._owe(step, pull)
+        if not on_host:
+            self._advice.fresh_until = 0
+        elif ageing:
+            self._advice.count_step(buffers["seen"], self._ageing)
+
+    def advise(self, rho: float | None) -> None:
+        self._advice.check(rho, self.statistics)
+
+    def contribute_nothing(self, device: torch.device) -> None:
+        nothing = self._adopt(torch.zeros_like(self.weights, device=device))
+        self._over_ranks(self._tally(nothing, nothing, nothing if self._scored else None))
+
+    def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
+        super().load_statistics(saved)
+        self._advice = GroupAdvice(self.num_groups)
+        self._auto_steps: int | None = None if saved else 0
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._advice.forget_freshness()
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         own = {name: torch.zeros_like(like) for name in ("last_losses", "seen")}
         uniform = torch.full_like(like, 1 / self.num_groups)
         return super()._fresh_buffers(like) | own | {"weights": uniform}
 
-    def _fits_host(self, losses: Tensor) -> bool:
-        if torch.compiler.is_compiling() or type(losses) is not Tensor or not losses.is_cpu:
-            return False
-        plain = type(self.prox) is Simplex and self.prox.total.number == 1
-        learning = self.training and losses.requires_grad and self._ledger.plan is None
-        small = self.num_groups <= MOST_GROUPS
-        return plain and learning and small and world_size(self.distributed) == 1
+    def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
+        running = {name: torch.zeros_like(like) for name in ("sums", "counts", "total")}
+        return running | (auto_weights.fresh(like) if auto else {})
 
-    def commit(self, recenter: float, step: float, pull: float) -> None:
-        entry = self._ledger.unread()
-        if not isinstance(entry, HostEntry):
-            return super().commit(recenter, step, pull)
-        owed_before = recenter and self.owed_step.item()
-        self._host.commit(entry, self._buffers, (step, pull))
-        if owed_before:
-            self.center.lerp_(self.weights, recenter)
-        return self._ledger.reset()
+    def _placed(self, like: Tensor) -> None:
+        super()._placed(like)
+        self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
+        self._ageing, self._scored = 1 / max(PATIENCE, self.num_groups), False
 
-    def pending(self) -> Reading | None:
-        plan = self._ledger.plan
-        if plan is None:
-            return super().pending()
-        entry = self._ledger.peek()
-        if entry is None:
-            return None
-        return plan.reading or self._read(*self._over_ranks(entry.sums, entry.counts)[:2])
+    def _summed(
+        self, losses: Any, groups: Any, counts: Any, weights: Any, membership: Any
+    ) -> tuple[Tensor, Tensor]:
+        per_sample = groups is not None or membership is not None
+        if counts is not None and (per_sample or isinstance(losses, Mapping)):
+            raise ValueError("counts goes with per-group losses; pass either groups or counts")
+        if not isinstance(losses, Tensor):
+            if isinstance(losses, Mapping):
+                losses, counts = self._grouping.by_name(losses)
+            else:
+                losses = to_tensor(losses) if hasattr(losses, "shape") else joined("losses", losses)
+        losses = self._adopt(losses)
+        if not per_sample:
+            if weights is not None:
+                raise ValueError("sample_weights need groups; per-group losses take counts")
+            return self._grouping.by_means(losses, counts)
+        if membership is None:
+            return self._grouping.by_ids(losses, groups, weights)
+        if groups is not None:
+            raise ValueError("pass either groups or membership, not both")
+        return self._grouping.by_membership(losses, membership, weights)
 
-    def _learned(self) -> list[Tensor]:
-        return [self.weights, self.last_losses, self.seen]
+    def _stand_in(self, ids: Tensor, weights: Any) -> Tensor:
+        """Return zeros in place of the losses that `plan` was not given."""
+        is_matrix = ids.is_floating_point() or (ids.dtype == torch.bool and ids.ndim > 1)
+        shape = ids.shape[:-1] if is_matrix and ids.shape[-1] == self.num_groups else ids.shape
+        if weights is not None:
+            shape = max(shape, to_tensor(weights).shape, key=torch.Size.numel)
+        return self.weights.new_zeros(shape)
 
-    def _read(self, sums: Tensor, counts: Tensor) -> Reading:
-        values, seen = self._fill(sums, counts)
-        return Reading(values, [self._look_ahead(values), values, seen])
-
-    def _fill(self, sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a loss for every group, absent or not, and which groups have been seen."""
-        known = torch.where(counts > 0, sums / counts, self.last_losses)
-        seen = torch.maximum(self.seen, counts.sign())
-        mass = (self.weights + 1e-12) * seen
-        typical = (mass * known).sum() / _divisor(mass.sum())
-        return torch.where(seen > 0, known, typical), seen
-
-    def _tally(self, losses: Tensor, groups: Tensor, sizes: Tensor | None) -> tuple[Tensor, Tensor]:
-        zeros = torch.zeros_like(self.weights)
-        try:
-            sums = zeros.index_add(0, groups, losses)
-        except (IndexError, RuntimeError):
-            bad = groups[(groups < 0) | (groups >= self.num_groups)]
-            if len(bad) == 0:
-                raise
+    def _tally(self, sums: Tensor, counts: Tensor, scores: Any) -> Tally:
+        """The other two rows are the losses', which differ from the first two under `scores`."""
+        if scores is None:
+            return Tally(sums, counts, sums, counts)
+        self._scored = True
+        is_pair = isinstance(scores, tuple) and len(scores) == 2 and hasattr(scores[0], "__len__")
+        if is_pair and getattr(scores[0], "ndim", None) != 0:
+            values = to_tensor(scores[0]).detach().to(sums)
+            return Tally(*self._grouping.by_ids(values, scores[1]), sums, counts)
+        values = joined("scores", scores).detach().to(sums)
+        if values.shape != sums.shape:
             raise ValueError(
-                f"group id {bad[0].item()} is out of range for num_groups={self.num_groups}"
-            ) from None
-        return sums, zeros.index_add_(
-            0, groups, torch.ones_like(losses) if sizes is None else sizes
-        )
-
-    def _flat(self, losses: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-        if groups.shape != losses.shape:
-            raise ValueError(
-                f"losses have shape {tuple(losses.shape)} and groups {tuple(groups.shape)}; "
-                "pass one loss for each sample, as reduction='none' gives"
+                f"scores must have shape ({self.num_groups},), got {tuple(values.shape)}; "
+                "pass per-sample scores as the pair (scores, groups)"
             )
-        if groups.dtype != torch.int64 or groups.device != losses.device:
-            if groups.is_floating_point() or groups.is_complex():
-                raise TypeError(f"group ids must be integers, got {groups.dtype}")
-            groups = groups.to(losses.device, torch.int64)
-        return (losses, groups) if losses.ndim == 1 else (losses.reshape(-1), groups.reshape(-1))
+        return Tally(*self._grouping.by_means(values, ~values.isnan()), sums, counts)
 
-    def _as_samples(
-        self, means: Tensor, counts: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Treat each group as one sample that holds the group's summed loss."""
-        for name, tensor in (("losses", means), ("counts", counts)):
-            if tensor is not None and tensor.shape != (self.num_groups,):
-                raise ValueError(
-                    f"without groups, {name} must have shape ({self.num_groups},), "
-                    f"got {tuple(tensor.shape)}"
-                )
-        ids = torch.arange(self.num_groups, device=means.device)
-        if counts is None:
-            return means, ids, None
-        if counts.is_cpu and not torch.compiler.is_compiling() and not (counts >= 0).all():
-            raise ValueError(f"counts must be non-negative, got {counts.min().item()}")
-        sizes = counts.detach().to(means)
-        return torch.where(sizes > 0, means, 0) * sizes, ids, sizes
+    def _over_ranks(self, tally: Tally) -> Tally:
+        if tally.sums is tally.other_sums and not self._scored:
+            sums, counts = summed([tally.sums, tally.counts], self.distributed)
+            return Tally(sums, counts, sums, counts)
+        rows = summed(tally.rows(), self.distributed)
+        return Tally(rows[0], rows[1], rows[2], rows[3])
+
+    def _evaluate(self, sums: Tensor, counts: Tensor) -> Tensor:
+        """Share the whole weight among the groups that are there, evenly if they have none."""
+        weights = self._buffers_by_name["weights"]
+        present = (weights + SOME_SAMPLES) * (counts > SOME_SAMPLES)
+        return sums.dot(present * (weights.sum() / present.sum().clamp(min=SOME_SAMPLES)) / counts)
+
+    def _pending(self) -> tuple[Tally, Reading] | None:
+        plan, entry = self._ledger.plan, self._ledger.peek()
+        if plan is None or entry is None:
+            return super()._pending()
+        if plan.reading is not None:
+            return plan.tally, plan.reading
+        tally = self._over_ranks(entry.tally) if world_size(self.distributed) > 1 else entry.tally
+        return tally, self._read(tally)
+
+    def _read(self, tally: Tally) -> Reading:
+        buffers, sums, counts = self._buffers_by_name, tally.sums, tally.counts
+        weights, present = buffers["weights"], counts > SOME_SAMPLES
+        if self.auto:
+            sums, counts = sums + self.statistics["sums"], counts + self.statistics["counts"]
+        values = torch.where(present, sums / counts, buffers["last_losses"])
+        seen, out = buffers["seen"].masked_fill(present, 1), None
+        if torch.compiler.is_compiling() or not self._advice.all_are_fresh():
+            known, out = seen > 0, seen <= -1
+            mass = (weights + 1e-12) * known
+            values = torch.where(known, values, mass.dot(values) / mass.sum().clamp(min=1e-30))
+        step = buffers["owed_step"]
+        aim = weights.lerp(buffers["center"], buffers["owed_pull"]).addcmul_(values, step)
+        weights = self._set.project(aim, step, self.prox, out)
+        state = {"weights": weights, "last_losses": values, "seen": seen, "present": present}
+        if self.auto:
+            state["latest"] = torch.where(
+                present, tally.sums / tally.counts, self.statistics["latest"]
+            )
+        return Reading(values, state)
+
+    def _shares(self, weights: Tensor, tally: Tally, factor: int) -> Tensor:
+        """Return the weight of one sample of each group."""
+        weights = weights * self.statistics["boost"] if self.auto else weights
+        return (weights if factor == 1 else factor * weights) / tally.other_counts
+
+    def _adapt(self, tally: Tally, reading: Reading, on_host: bool) -> None:
+        state, weights, center = self.statistics, self.weights, self.center
+        present = reading.state["present"]
+        in_batch = (
+            present if tally.counts is tally.other_counts else tally.other_counts > SOME_SAMPLES
+        )
+        state["batches_with"].add_(in_batch)
+        torch._foreach_add_([state["steps"], state["batches"]], 1)
+        due: Any = True
+        if on_host:
+            steps = self._auto_steps
+            self._auto_steps = int(state["steps"]) if steps is None else steps + 1
+            due = auto_weights.is_due(self._auto_steps)
+        else:
+            self._auto_steps = None
+        if due:
+            center.copy_(torch.where(state["steps"] == 1, weights, center))
+            again = present & (state["latest"] != 0)
+            jumps = reading.state["latest"] - state["latest"]
+            new = auto_weights.adapted(state, weights, center, reading.values, jumps, again)
+            if not on_host:
+                due = auto_weights.is_due(state["steps"])
+                new = {name: torch.where(due, value, state[name]) for name, value in new.items()}
+            torch._foreach_copy_([state[name] for name in new], list(new.values()))
+        state["latest"].copy_(reading.state["latest"])
+        center.lerp_(weights, state["recenter"])
 
 
-def _weighted_sum(losses: Tensor, group_weights: Tensor, groups: Tensor) -> Tensor:
-    return torch.dot(losses, group_weights.index_select(0, groups))
+class _Weigh(torch.autograd.Function):
+    """The value is weights . values, of all ranks and groups. Its gradient is `shares`."""
 
+    @staticmethod
+    def forward(ctx: Any, sums: Tensor, weights: Tensor, values: Tensor, shares: Tensor) -> Tensor:
+        ctx.save_for_backward(shares)
+        return weights.dot(values)
 
-def _with_value(loss: Tensor, value: Tensor) -> Tensor:
-    """Keep the gradient of `loss`, but report `value`, which counts absent groups and all ranks."""
-    return loss + (value - loss.detach())
-
-
-def _divisor(counts: Tensor) -> Tensor:
-    return counts.masked_fill(counts == 0, 1)
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return gradient * ctx.saved_tensors[0], None, None, None

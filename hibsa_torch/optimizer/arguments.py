@@ -87,7 +87,18 @@ def without_aliases(options: Options, maximize: bool) -> Options:
     return options
 
 
+def is_auto(rho: Any) -> bool:
+    if isinstance(rho, str) and rho != "auto":
+        raise ValueError(f"rho must be a number or 'auto', got {rho!r}")
+    return isinstance(rho, str)
+
+
 def checked_step(name: str, step: Any) -> float | Tensor:
+    if name == "rho" and is_auto(step):
+        raise ValueError(
+            "rho='auto' needs a RobustLoss or ConstrainedLoss. For tensors give a number, if need "
+            "be in their own group: {'params': [y], 'rho': 0.01}"
+        )
     number = non_negative(name, DEFAULT_STEP if step is None else step)
     return step if isinstance(step, Tensor) else number
 

@@ -26,6 +26,7 @@ class Group:
         options: "params", "lr" and other plain data.
         schedule: beta or gamma, as a number or a function of r.
         weight: its value in the latest step.
+        follows_lr: False if the group has a step of its own, whatever stands under "lr".
         rewritten: whether an option was set from outside since the rates were last looked at.
     """
 
@@ -33,6 +34,7 @@ class Group:
     weight_name: str
     step_name: str
     side_name: str
+    follows_lr = True
     hidden: tuple[str, ...] = ("prox", "surrogate")
     """Attributes that the view answers for but does not list, since trainers save what it lists."""
 

@@ -1,7 +1,7 @@
 """The optimizer's public face."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -40,7 +40,8 @@ class HiBSA(Optimizer):
         max_params: tensors, named parameters or group dicts, or a `RobustLoss` or
             `ConstrainedLoss`. Max groups have `maximize=True` and keep rho under "lr".
         lr: the descent step. Default 0.01, or the wrapped optimizer's own.
-        rho: the ascent step. Default 0.01, or 1 for a `ConstrainedLoss`.
+        rho: the ascent step. Default 0.01, or 1 for a `ConstrainedLoss`. With "auto", a loss
+            module chooses its own step, gamma and recenter, and no scheduler affects them.
         beta: the proximal weight on x: a number or a function of r.
         gamma: the pull of y towards c: a number or a function of r. Default r^(-1/4).
         recenter: how fast c follows y, from 0 to 1. Any positive value removes gamma's bias.
@@ -78,7 +79,7 @@ class HiBSA(Optimizer):
         min_params: Any,
         max_params: Any,
         lr: float | Tensor | None = None,
-        rho: float | Tensor | None = None,
+        rho: float | Tensor | Literal["auto"] | None = None,
         *,
         beta: Schedule = 0.0,
         gamma: Schedule = DEFAULT_GAMMA,

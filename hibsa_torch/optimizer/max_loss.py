@@ -10,6 +10,7 @@ from .._ranks import copy_into
 from ..losses.weighted import WeightedLoss
 from ..prox.base import check_prox
 from ..updates import residuals
+from .arguments import is_auto
 from .groups import Group, MaxGroup, Options
 from .max_tensors import checked_max_options, max_group
 from .moves import Moves
@@ -27,6 +28,10 @@ class LossGroup(MaxGroup):
     hidden = (*MaxGroup.hidden, "loss")
     loss: WeightedLoss
 
+    def chosen_rho(self) -> float:
+        """Return rho as it is before any scheduler."""
+        return float(self.options["initial_lr" if "initial_lr" in self.options else "lr"])
+
     def tensors(self) -> list[Tensor]:
         return [self.loss.weights]
 
@@ -43,7 +48,11 @@ class MaxLoss(MaxSide):
         if options["surrogate"] is not None or options["inner_steps"] != 1:
             raise ValueError(f"{name} is linear in y: its y-update is already exact")
         self.loss = loss
-        self.group = max_group(LossGroup, options | {"params": []}, r)
+        self._auto, self._committed = is_auto(options["lr"]), False
+        # Schedulers need a number to work on. Under "auto" nothing reads it.
+        own: Options = {"params": []} | ({"lr": 1.0} if self._auto else {})
+        self.group = max_group(LossGroup, options | own, r)
+        self.group.follows_lr = not self._auto
         self.group.loss = loss
         check_prox("max_prox", self.group.prox, [loss.weights])
         self.groups = [self.group]
@@ -60,8 +69,7 @@ class MaxLoss(MaxSide):
         }
 
     def adopt(self) -> None:
-        if self.group.prox is not None:
-            self.loss.prox = self.group.prox
+        self.loss.configure(self.group.prox, self._auto)
 
     def watch(self, problem: "Problem") -> None:
         self.loss.ledger.watch.belongs_to(self)
@@ -76,11 +84,11 @@ class MaxLoss(MaxSide):
         return [self.loss.ledger.mailbox]
 
     def point(self) -> list[Tensor]:
-        reading = self.loss.pending()
-        return [self.loss.weights] if reading is None else reading.state[:1]
+        terms = self.loss.residual_terms()
+        return [self.loss.weights if terms is None else terms[0]]
 
     def learned(self) -> list[Tensor]:
-        return list(self.loss.buffers())
+        return [*self.loss.buffers(), *self.loss.statistics.values()]
 
     def answer_forward(self, device: torch.device) -> None:
         self.loss.contribute_nothing(device)
@@ -93,7 +101,7 @@ class MaxLoss(MaxSide):
 
     def gradients(self, groups: Sequence[Group]) -> list[tuple[Group, int, Tensor]]:
         entry = self.loss.ledger.peek()
-        return [] if entry is None else [(self.group, 0, entry.sums)]
+        return [] if entry is None else [(self.group, 0, entry.tally.sums)]
 
     def pool(self) -> None:
         """The forward pass has done so."""
@@ -109,25 +117,28 @@ class MaxLoss(MaxSide):
 
     def after_block(self) -> None:
         # Commit y after the first block, and owe nothing so that the others see the same y.
-        self._commit(0.0, 0.0)
+        self._committed |= self._commit(0.0, 0.0)
 
     def ascend(self, iteration: "Iteration") -> None:
         """The update stays owed until the next forward pass."""
 
     def finish(self, iteration: "Iteration") -> None:
         step, gamma = iteration.rates[self.group]
-        self._commit(step, step * gamma)
+        self._commit(*((1.0, 1.0) if self._auto else (step, step * gamma)))
+        self._committed = False
+        self.loss.advise(None if self._auto else self.group.chosen_rho())
 
     def skip(self) -> None:
         self.clear()
+        self._committed = False
         self.loss.ledger.watch.step(recorded=True)
 
     def residuals(self, step: float) -> list[Tensor]:
-        reading = self.loss.pending()
-        if reading is None:
+        terms = self.loss.residual_terms()
+        if terms is None:
             name = type(self.loss).__name__
             raise ValueError(f"the closure did not use the {name} in training mode")
-        return residuals(reading.state[:1], [-reading.values], step, self.loss.prox)
+        return residuals([terms[0]], [-terms[1]], step, terms[2])
 
     def snapshot(self) -> Undo:
         buffers = self.learned()
@@ -142,11 +153,15 @@ class MaxLoss(MaxSide):
 
     def save(self) -> dict[Group, Record]:
         options = self.group.options | {"loss_state": dict(self.loss.state_dict())}
+        if self._auto:
+            options["auto_state"] = dict(self.loss.statistics)
         return {self.group: Record(options, [])}
 
     def check(self, records: dict[Group, Record]) -> None:
         options = records[self.group].options
         checked_max_options(options, None)
+        if "auto_state" in options and not self.loss.fits_auto(options["auto_state"]):
+            raise ValueError(f"the {self.kind(self.group)}'s group has a damaged auto_state")
         if _layout(options["loss_state"]) != _layout(self.loss.state_dict()):
             raise ValueError(
                 f"the {self.kind(self.group)}'s group has a damaged loss_state: "
@@ -157,12 +172,19 @@ class MaxLoss(MaxSide):
         options = dict(records[self.group].options)
         self.loss.load_state_dict(options.pop("loss_state"))
         self.loss.ledger.reset()
+        statistics = options.pop("auto_state", None)
+        self._auto |= statistics is not None
+        self.group.follows_lr = not self._auto
+        self.loss.configure(None, self._auto)
+        self.loss.load_statistics(statistics)
         replace_options(self.group, options)
 
-    def _commit(self, step: float, pull: float) -> None:
-        ledger = self.loss.ledger
-        ledger.watch.step(recorded=ledger.unread() is not None)
-        self.loss.commit(self.group.options["recenter"], step, pull)
+    def _commit(self, step: float, pull: float) -> bool:
+        """Return whether there was a record to commit."""
+        recorded = self.loss.ledger.peek() is not None
+        self.loss.ledger.watch.step(recorded)
+        self.loss.commit(self.group.options["recenter"], step, pull, again=self._committed)
+        return recorded
 
 
 def _layout(state: dict[str, Any]) -> dict[str, tuple[int, ...]]:

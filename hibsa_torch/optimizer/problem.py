@@ -111,7 +111,7 @@ class Problem:
     def check_rates(self) -> None:
         for y in self.ys:
             for group in y.groups:
-                if group.rewritten:
+                if group.rewritten and group.follows_lr:
                     group.rewritten = False
                     self._rates.check(self.x.groups, group)
 

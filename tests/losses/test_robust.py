@@ -85,8 +85,8 @@ def test_only_step_moves_the_weights():
     assert_same_run((model, robust, opt), plain_loop(*robust_setup(), data))
 
 
-def run_on_losses(stream, groups=3):
-    robust = RobustLoss(groups)
+def run_on_losses(stream, groups=3, operator=None, **options):
+    robust = RobustLoss(groups, operator, **options)
     opt = HiBSA([leaf(0.0)], robust, rho=0.05)
     for losses, ids in stream:
         loss = robust(leaf(losses), torch.tensor(ids, dtype=torch.long))
@@ -96,13 +96,37 @@ def run_on_losses(stream, groups=3):
     return robust.weights
 
 
+FULL, PARTIAL = ([1.0, 1.1, 1.2], [0, 1, 2]), ([1.0, 1.1], [0, 1])
+
+
 def test_an_absent_group_counts_with_its_last_loss():
-    full, partial = ([1.0, 1.1, 1.2], [0, 1, 2]), ([1.0, 1.1], [0, 1])
-    assert_near(run_on_losses([full] + [partial] * 200), run_on_losses([full] * 201))
+    assert_near(run_on_losses([FULL] + [PARTIAL] * 99), run_on_losses([FULL] * 100))
 
 
-def test_a_group_never_seen_keeps_a_weight():
-    assert run_on_losses([([1.0, 3.0], [0, 1])] * 300)[2] > 0.1
+def test_a_group_not_yet_seen_keeps_a_weight():
+    assert run_on_losses([([1.0, 3.0], [0, 1])] * 99)[2] > 0.1
+
+
+@pytest.mark.parametrize("first", [FULL, PARTIAL])
+@pytest.mark.parametrize("operator", [None, prox.CappedSimplex(0.55), prox.KLPull(0.1)])
+@pytest.mark.parametrize("floor", [0.0, 0.5])
+def test_a_group_that_stays_away_is_as_if_it_did_not_exist(first, operator, floor):
+    stream = [PARTIAL] * 1000
+    weights = run_on_losses([first, *stream], 3, operator, floor=floor)
+    assert_near(weights, [*run_on_losses([PARTIAL, *stream], 2, operator, floor=floor), 0], 1e-5)
+
+
+def test_a_group_that_returns_gets_its_weight_back():
+    weights = run_on_losses([FULL] + [PARTIAL] * 300 + [FULL] * 1200)
+    assert_near(weights, run_on_losses([FULL] * 1501), 1e-3)
+
+
+@pytest.mark.parametrize("operator", [None, lambda v, step: onto_simplex(v)])
+def test_the_floor_is_the_documented_prox(operator):
+    stream = [(torch.rand(4).tolist(), [0, 1, 2, 3])] * 60
+    by_hand = run_on_losses(stream, 4, lambda v, step: 0.15 + prox.Simplex(0.4)(v - 0.15))
+    assert_near(by_hand.min(), 0.15)
+    assert_near(run_on_losses(stream, 4, operator, floor=0.6), by_hand)
 
 
 def test_one_group_a_batch_still_finds_the_worst():
@@ -143,6 +167,8 @@ def test_casting_a_parent_to_bfloat16_spares_the_weights():
     [
         ([1.0, 2.0], [0, 3], "group id 3 is out of range for num_groups=3"),
         ([1.0, 2.0], [-1, 0], "group id -1"),
+        ([1.0, 2.0], [-101, 0], "group id -101"),
+        ([1.0, 2.0], [99999, 0], "group id 99999"),
         ([1.0, 2.0], [0.0, 1.0], "must be integers"),
         (1.0, [0, 1], "reduction='none'"),
         ([1.0, 2.0], None, r"must have shape \(3,\)"),
@@ -153,20 +179,82 @@ def test_bad_input(losses, groups, message):
         RobustLoss(3)(leaf(losses), None if groups is None else torch.tensor(groups))
 
 
-def test_the_host_path_equals_the_tensor_path():
+def test_the_short_simplex_projection_equals_the_general_one():
     data = batches(30, DOUBLE)
-    data[7] = (*data[7][:2], data[7][2] % 2)  # one step in between takes the tensor path anyway
+    data[7] = (*data[7][:2], data[7][2] % 2)
     wrapped = robust_setup(DOUBLE, rho=0.5, max_prox=lambda v, step: onto_simplex(v))
     assert_same_run(
         plain_loop(*robust_setup(DOUBLE, rho=0.5), data), plain_loop(*wrapped, data), 1e-12
     )
 
 
-def test_the_host_path_follows_buffers_that_move_or_are_overwritten():
+def test_huge_losses_do_not_round_the_weights_away():
+    robust, losses = RobustLoss(2), leaf([1e12, 2e12], torch.float32)
+    opt = HiBSA([losses], robust, lr=0.0)
+    for _ in range(3):
+        opt.step(lambda: robust(losses))
+    assert robust.weights.tolist() == [0, 1]
+
+
+def test_buffers_may_move_or_be_overwritten():
     data, ends = batches(4), []
-    for operator in (None, lambda v, step: onto_simplex(v)):
-        run = plain_loop(*robust_setup(max_prox=operator), data[:2])
-        run[1].share_memory()
-        run[1].weights.copy_(torch.tensor([0.1, 0.1, 0.8]))
+    for moved in (False, True):
+        run = plain_loop(*robust_setup(), data[:2])
+        (run[1].share_memory() if moved else run[1]).weights.copy_(torch.tensor([0.1, 0.1, 0.8]))
         ends.append(plain_loop(*run, data[2:]))
-    assert_same_run(*ends, 1e-6)
+    assert_same_run(*ends)
+
+
+def test_evaluation_uses_the_given_samples_alone():
+    robust = plain_loop(*robust_setup(), batches(3))[1].eval()
+    robust.weights.copy_(torch.tensor([0.75, 0.25, 0.0]))
+    assert_near(robust(torch.tensor([2.0, 4.0, 7.0]), [0, 0, 1]), 4.0, 1e-6)
+    assert_near(robust(torch.tensor([2.0, 4.0]), [1, 1]), 3.0, 1e-6)
+    assert_near(robust(torch.tensor([5.0]), [2]), 5.0, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "scores", [[0.3, 0.1], torch.tensor([0.3, 0.1]), (torch.tensor([0.2, 0.4, 0.1]), [0, 0, 1])]
+)
+def test_the_weights_follow_the_scores_and_x_the_losses(scores):
+    robust, losses = RobustLoss(2), leaf([1.0, 5.0])
+    opt = HiBSA([leaf(0.0)], robust, rho=0.5, gamma=0.0)
+    for _ in range(2):
+        losses.grad = None
+        loss = robust(losses, [0, 1], scores=scores)
+        loss.backward()
+        opt.step()
+    assert_near(losses.grad, [0.55, 0.45], 1e-7)
+    assert_near(loss, 2.8, 1e-6)
+
+
+def test_the_report_by_hand():
+    robust = RobustLoss(["cat", "dog", "eel"])
+    opt = HiBSA([leaf(0.0)], robust, rho=0.0)
+    for losses, names in (([1.0, 3.0, 5.0], ["cat", "cat", "dog"]), ([4.0], ["cat"])):
+        robust(leaf(losses), names).backward()
+        opt.step()
+    expected = {"cat": (1 / 3, 7.6 / 2.8, 3), "dog": (1 / 3, 5, 1), "eel": (1 / 3, torch.nan, 0)}
+    flat = {
+        f"train/{name}/{key}": value
+        for name, row in expected.items()
+        for key, value in zip(("weight", "loss", "count"), row, strict=True)
+    }
+    assert robust.report("train/") == pytest.approx(flat, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("groups", "unit", "cause"), [(100, 1, "100 groups"), (4, 100, "about 1e"), (4, 0.01, "0.01")]
+)
+def test_a_fixed_rho_warns_once_where_it_is_known_to_fail(groups, unit, cause):
+    def train(rho):
+        robust = RobustLoss(groups)
+        opt = HiBSA([leaf(0.0)], robust, rho=rho)
+        for _ in range(50):
+            robust(unit * leaf([1.0] * 128), torch.randint(groups, (128,))).backward()
+            opt.step()
+
+    train("auto")
+    with pytest.warns(UserWarning, match=f"{cause}.*rho='auto'") as caught:
+        train(None)
+    assert len(caught) == 1

@@ -52,7 +52,7 @@ def outcome(model, weights):
 def robust_run(kind, wrap=list, **options):
     model, robust = parallel(kind), RobustLoss(3)
     lr = 0.05 if wrap is list else None
-    return model, robust, HiBSA(wrap(model.parameters()), robust, lr, 0.03, **options)
+    return model, robust, HiBSA(wrap(model.parameters()), robust, lr, **{"rho": 0.03} | options)
 
 
 def robust_job(kind, wrap=list, **options):
@@ -173,7 +173,24 @@ def zero_job(saved_as):
     return outcome(model, robust.weights)
 
 
+def per_sample_job():
+    """A bound on each of 24 samples' losses. Sample 0 cannot be evaluated."""
+    model, bounds = parallel("ddp"), ConstrainedLoss(24, penalty=0.5)
+    opt = HiBSA(model.parameters(), bounds, 0.01, "auto")
+    rows = torch.arange(12)
+    rows = rows[dist.get_rank() :: 2] if dist.is_initialized() else rows
+    for step, batch in enumerate(batches(2) * 3):
+        opt.zero_grad()
+        losses, index = sample_losses(model, batch)[rows], rows + 12 * (step % 2)
+        excess = (losses - 0.1).masked_fill(index == 0, torch.nan)
+        bounds(torch.ones(()) + 0 * losses.mean(), excess, index=index).backward()
+        opt.step()
+    return outcome(model, bounds.weights)
+
+
 JOBS = {
+    "ddp with auto": lambda: robust_job("ddp", rho="auto"),
+    "a constraint for each sample": per_sample_job,
     "join": lambda: uneven_job("robust"),
     "join with the optimizer listed": lambda: uneven_job("robust", explicit=True),
     "join with y as a tensor": lambda: uneven_job("tensor"),
@@ -208,6 +225,7 @@ def data_parallel(folder):
     results = {name: job() for name, job in JOBS.items()}
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
         robust_job("ddp")
+        robust_job("ddp", rho="auto")
     results["collectives"] = [call.args[0].numel() for call in spy.call_args_list]
     for wrap in (list, torch.optim.AdamW) if HAS_FSDP2 else ():
         model, _, opt = plain_loop(*robust_run("fsdp", wrap), own_batches()[:3])

@@ -14,8 +14,8 @@ def _fresh_compiler():
     torch.compiler.reset()
 
 
-def train(compiler, data, wrap=None, after_step=lambda: None):
-    model, robust, opt = run = robust_setup(wrap=wrap, beta=lambda r: r)
+def train(compiler, data, wrap, rho, after_step=lambda: None):
+    model, robust, opt = run = robust_setup(wrap=wrap, rho=rho, beta=lambda r: r)
     scheduler = torch.optim.lr_scheduler.ExponentialLR(opt, 0.9)
     forward = compiler(lambda batch: robust(sample_losses(model, batch), batch[2]), fullgraph=True)
     step = compiler(opt.step)
@@ -29,19 +29,20 @@ def train(compiler, data, wrap=None, after_step=lambda: None):
 
 
 @pytest.mark.parametrize(
-    ("backend", "wrap"), [("inductor", None), ("aot_eager", torch.optim.AdamW)]
+    ("backend", "wrap", "rho"),
+    [("inductor", None, 0.03), ("aot_eager", torch.optim.AdamW, 0.03), ("aot_eager", None, "auto")],
 )
-def test_equals_eager_with_no_break_in_the_loss_and_no_recompilation(backend, wrap):
+def test_equals_eager_with_no_break_in_the_loss_and_no_recompilation(backend, wrap, rho):
     counter, graphs, data = CompileCounterWithBackend(backend), [], batches(8)
     data[5] = (*data[5][:2], data[5][2] % 2)  # a group is absent
 
     def compiler(function, **options):
         return torch.compile(function, backend=counter, **options)
 
-    run = train(compiler, data, wrap, lambda: graphs.append(counter.frame_count))
+    run = train(compiler, data, wrap, rho, lambda: graphs.append(counter.frame_count))
     assert graphs[0] >= (1 if wrap else 2)  # the loss, and a plain min side's update
     assert graphs == graphs[:1] * 8
-    assert_same_run(run, train(lambda function, **_: function, data, wrap), 1e-6)
+    assert_same_run(run, train(lambda function, **_: function, data, wrap, rho), 1e-6)
 
 
 def test_a_compiled_step_with_proxes_and_y_as_a_tensor():
@@ -64,11 +65,12 @@ def test_a_compiled_step_with_proxes_and_y_as_a_tensor():
     assert graphs == [0] * 6 + [graphs[6]] * 6
 
 
-def test_the_constrained_loss_compiles_whole():
+@pytest.mark.parametrize("rho", [None, "auto"])
+def test_the_constrained_loss_compiles_whole(rho):
     ends = []
     for compiled in (False, True):
         x, lagrangian = leaf([2.0, 3.0], torch.float32), ConstrainedLoss(1, 1)
-        opt = HiBSA([x], lagrangian)
+        opt = HiBSA([x], lagrangian, rho=rho)
         loss = (
             torch.compile(lagrangian, fullgraph=True, backend="aot_eager")
             if compiled

@@ -51,7 +51,7 @@ def test_two_ranks_agree_and_equal_one_process(two_ranks, job):
 
 
 def test_the_loss_costs_one_small_collective_a_step(two_ranks):
-    assert two_ranks[0]["collectives"] == [6] * 5
+    assert two_ranks[0]["collectives"] == [6] * 10
 
 
 @pytest.mark.parametrize("wrap", [list, torch.optim.AdamW])

@@ -7,7 +7,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox
-from hibsa_torch.losses.ledger import Ledger
 
 
 class Recorder(TorchDispatchMode):
@@ -56,26 +55,30 @@ def test_a_step_stays_on_the_device(operator, dtype):
     assert recorder.devices == {"cuda"}
 
 
+def meta_step(kind, rho, micro_batches=1):
+    """Return a function for one step on the meta device, where autograd works without a driver."""
+    with torch.device("meta"):
+        loss, x, groups = kind(8), torch.ones(8, requires_grad=True), torch.arange(8)
+    opt = HiBSA([x], loss, rho=rho, recenter=0.1)
+
+    def step():
+        opt.zero_grad()
+        for _ in range(micro_batches):
+            (loss(x, groups) if kind is RobustLoss else loss(x.sum(), x.mean() / x)).backward()
+        opt.step()
+
+    return step
+
+
 @pytest.mark.parametrize("kind", [RobustLoss, ConstrainedLoss])
-def test_the_losses_stay_on_the_device(kind, monkeypatch):
-    # Autograd needs a real driver for CUDA, so stand in for the hook that backward would call.
-    monkeypatch.setattr(Ledger, "record", lambda self, loss, entry: self._add(entry))
-    with FakeTensorMode(), torch.no_grad():
-        with torch.device("cuda"):
-            loss, losses, groups = kind(8), torch.ones(8, requires_grad=True), torch.arange(8)
-            arguments = (
-                (losses, groups)
-                if kind is RobustLoss
-                else (torch.ones((), requires_grad=True), losses)
-            )
-        opt = HiBSA([with_gradient(3)], loss, recenter=0.1)
-        with Recorder() as recorder:
-            for micro_batches in (1, 2):
-                for _ in range(micro_batches):
-                    loss(*arguments)
-                opt.step()
-    assert recorder.devices == {"cuda"}
-    assert recorder.ops.count(torch.ops.aten._foreach_copy_.default) == 2
+@pytest.mark.parametrize("rho", [None, "auto"])
+@pytest.mark.parametrize(("micro_batches", "steps"), [(1, 201), (3, 2)])
+def test_the_losses_stay_on_the_device(kind, rho, micro_batches, steps):
+    step = meta_step(kind, rho, micro_batches)
+    with Recorder() as recorder:
+        for _ in range(steps):
+            step()
+    assert recorder.devices == {"meta"}
 
 
 def test_the_fake_device_does_notice_a_synchronisation():

@@ -1,0 +1,83 @@
+"""Which constraint stands where among the multipliers, and reading values in that order."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import count
+from .._tensors import to_tensor
+from .grouping import joined
+from .names import checked_names, unknown
+
+
+class Layout:
+    """The inequalities or the equalities.
+
+    Attributes:
+        sizes: the number of entries under each name, or None if they have no names.
+    """
+
+    def __init__(self, kind: str, given: int | Iterable[str] | Mapping[str, int]) -> None:
+        self.kind = kind
+        self.sizes: dict[str, int] | None = None
+        if isinstance(given, Iterable) and not isinstance(given, Tensor):
+            names = checked_names(kind, given)
+            sizes = given if isinstance(given, Mapping) else dict.fromkeys(names, 1)
+            self.sizes = {name: count(f"the size of {name!r}", sizes[name]) for name in names}
+            given = sum(self.sizes.values())
+        self.size = count(kind, given, least=0)
+
+    def label(self, entry: int) -> str:
+        for name, size in (self.sizes or {}).items():
+            if entry < size:
+                return name if size == 1 else f"{name}[{entry}]"
+            entry -= size
+        return f"{self.kind}[{entry}]"
+
+    def values(self, given: Any, like: Tensor, expected: int | None = None) -> list[Tensor]:
+        """Return the values in order. None, or a name left out, gives NaN: not evaluated."""
+        if isinstance(given, Mapping):
+            for name in given:
+                if name not in (self.sizes or ()):
+                    raise unknown("constraint", name, self.sizes)
+            parts = [self._part(given.get(n), like, size) for n, size in (self.sizes or {}).items()]
+            for part, (name, size) in zip(parts, (self.sizes or {}).items(), strict=True):
+                if part.numel() != size:
+                    raise ValueError(f"expected {size} values for {name!r}, got {part.numel()}")
+        else:
+            several = isinstance(given, Iterable) and not hasattr(given, "shape")
+            parts = [self._part(part, like, 1) for part in (given if several else [given])]
+        expected = self.size if expected is None else expected
+        if sum(part.numel() for part in parts) != expected:
+            got = sum(part.numel() for part in parts)
+            raise ValueError(f"expected {expected} {self.kind}, got {got}")
+        return parts
+
+    def _part(self, value: Any, like: Tensor, size: int) -> Tensor:
+        if value is None:
+            return like.new_full((size,), torch.nan)
+        part = joined(self.kind, value)
+        return (part if part is value else part.to(like)).reshape(-1)
+
+
+def per_constraint(name: str, given: Any, layouts: list[Layout], default: float) -> Tensor:
+    """Return a number, a vector or a dict by name as one float64 value for each constraint."""
+    size = sum(layout.size for layout in layouts)
+    values = torch.full((size,), default, dtype=torch.float64, device="cpu")
+    places, start = {}, 0
+    for layout in layouts:
+        end = start + layout.size
+        for label, length in (layout.sizes or {}).items():
+            places[label], start = slice(start, start + length), start + length
+        start = end
+    by_name: Mapping[Any, Any] = given if isinstance(given, Mapping) else {None: given}
+    for key, value in by_name.items():
+        if key is not None and key not in places:
+            raise unknown("constraint", key, places)
+        target, value = values[places.get(key, slice(None))], to_tensor(value, "cpu").detach()
+        if value.numel() not in (1, len(target)) or value.isnan().any():
+            raise ValueError(f"{name} needs one number or {len(target)}, got {value.tolist()}")
+        target.copy_(value.reshape(-1))
+    return values

@@ -1,0 +1,69 @@
+"""What the host knows of a `RobustLoss`'s run, from values that it never waits for."""
+
+import warnings
+
+from torch import Tensor
+
+from .readout import Readout
+
+LOOK_EVERY = 32
+ADVISE_AT = 20
+# Measured to fail at the default rho of 0.01: 100 groups in batches of 128, and losses 100 times
+# larger or smaller than 1. Ten groups are fine.
+MANY_GROUPS, FEW_SAMPLES_EACH, LARGE_STEP_FOR_ALL = 30, 5, 0.3
+DEFAULT_RHO, SMALL_LOSS, LARGE_LOSS = 0.01, 0.03, 30.0
+LARGE_STEP = 10.0
+
+
+class GroupAdvice:
+    """Knows when no group has been away for long, and warns where a fixed rho is known to fail.
+
+    Attributes:
+        samples: the size of the latest batch, if its losses were per sample.
+        fresh_until: the step up to which that is sure.
+    """
+
+    def __init__(self, groups: int) -> None:
+        self.groups = groups
+        self.samples: int | None = None
+        self._steps = 0
+        self._advised = False
+        self._loss = Readout()
+        self.forget_freshness()
+
+    def all_are_fresh(self) -> bool:
+        """Whether every group surely counts with a loss of its own, which spares a few ops."""
+        return self._steps < self.fresh_until
+
+    def forget_freshness(self) -> None:
+        self.fresh_until, self._freshness = 0, Readout()
+
+    def count_step(self, seen: Tensor, ageing: float) -> None:
+        self._steps += 1
+        if self._steps % LOOK_EVERY == 0 or self._steps & (self._steps - 1) == 0:
+            self._freshness.send(self._steps, seen.amin(0, keepdim=True))
+        for step, least in self._freshness.take():
+            self.fresh_until = step + int(least.tolist()[0] / ageing) - 1
+
+    def check(self, rho: float | None, running: dict[str, Tensor]) -> None:
+        if self._advised or not rho:
+            return
+        if self._steps == ADVISE_AT:
+            means = running["sums"].abs().sum() / running["counts"].sum()
+            self._loss.send(None, means.nan_to_num()[None])
+        for _, loss in self._loss.take():
+            self._advised = True
+            cause = self._cause(rho, loss.tolist()[0])
+            if cause:
+                warnings.warn(
+                    f"rho={rho:g} is known to train badly with {cause}. Pass rho='auto' to HiBSA, "
+                    "and consider floor=0.5 for RobustLoss",
+                    stacklevel=2,
+                )
+
+    def _cause(self, rho: float, loss: float) -> str | None:
+        sparse = self.samples is not None and self.samples < FEW_SAMPLES_EACH * self.groups
+        if sparse and self.groups >= MANY_GROUPS and rho * self.groups >= LARGE_STEP_FOR_ALL:
+            return f"{self.groups} groups in batches of {self.samples}"
+        unusual = rho == DEFAULT_RHO and loss > 0 and not SMALL_LOSS <= loss <= LARGE_LOSS
+        return f"losses of about {loss:.2g}" if unusual or rho * loss > LARGE_STEP else None

@@ -1,0 +1,33 @@
+"""Getting a few numbers to the host without waiting for the device."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Readout:
+    """Values are sent off now and taken once they have arrived, so use them only for advice."""
+
+    def __init__(self) -> None:
+        self._sent: list[tuple[Any, Tensor, Any]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Readout, ()
+
+    def send(self, label: Any, values: Tensor) -> None:
+        if type(values) is not Tensor:  # a fake tensor has no values
+            return
+        if values.is_cpu:
+            self._sent.append((label, values, None))
+        elif values.is_cuda:
+            copy, arrived = values.to("cpu", non_blocking=True), torch.cuda.Event()
+            arrived.record(torch.cuda.current_stream(values.device))
+            self._sent.append((label, copy, arrived))
+
+    def take(self) -> list[tuple[Any, Tensor]]:
+        """Return what has arrived, in the order of sending, as CPU tensors."""
+        taken = []
+        while self._sent and (self._sent[0][2] is None or self._sent[0][2].query()):
+            taken.append(self._sent.pop(0)[:2])
+        return taken

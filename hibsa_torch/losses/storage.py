@@ -1,0 +1,138 @@
+"""How a loss keeps its tensors: on the losses' device, in float32 or better, and never garbage."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import widen
+
+_LOADED = "_is_hf_initialized"
+
+
+class Storage(nn.Module):
+    """Holds buffers, and running statistics that are not part of the module's state dict.
+
+    A model's state dict is often loaded before the optimizer exists that decides which statistics
+    there are, so the optimizer saves them.
+
+    Attributes:
+        statistics: the running statistics, by name.
+        auto: whether the y-update scales itself, as with `rho="auto"`.
+    """
+
+    auto = False
+    weights: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self._size = size
+        like = widen(torch.empty(size))
+        for name, tensor in self._fresh_buffers(like).items():
+            self.register_buffer(name, tensor)
+        self._built_on_meta = like.is_meta
+        self.statistics: dict[str, Tensor] = {}
+        self._fill_in([], like.device)
+
+    def reset_parameters(self) -> None:
+        """Go back to the starting weights."""
+        for name, tensor in self._fresh_buffers(self.weights).items():
+            self.get_buffer(name).copy_(tensor)
+        self.load_statistics(None)
+
+    def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
+        """Replace the running statistics with saved ones, or with fresh ones."""
+        fresh = self._fresh_statistics(self.weights, self.auto)
+        self.statistics = {n: t.copy_(saved[n]) if saved else t for n, t in fresh.items()}
+
+    def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        """Return the buffers of a loss that has not been trained, like `like`."""
+        raise NotImplementedError
+
+    def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def _placed(self, like: Tensor) -> None:
+        """Make all else that depends on the device and dtype."""
+        raise NotImplementedError
+
+    @property
+    def _buffers_by_name(self) -> dict[str, Any]:
+        return self._buffers  # much faster than the attributes
+
+    def _adopt(self, values: Tensor) -> Tensor:
+        """Move to the device of `values`, and return them in the precision of the weights."""
+        device, dtype = self._place
+        if values.dtype == dtype and values.device == device:
+            return values
+        if not values.is_floating_point():
+            raise TypeError(f"losses must be real floating-point tensors, got {values.dtype}")
+        if values.device != device or torch.promote_types(values.dtype, dtype) != dtype:
+            compiling = torch.compiler.is_compiling()
+            (torch.compiler.disable(self._move) if compiling else self._move)(values)
+        return values.to(self._place[1])
+
+    def _move(self, values: Tensor) -> None:
+        with torch.inference_mode(False):
+            if self.weights.is_meta:
+                self.to_empty(device=values.device)
+            self.to(values.device, torch.promote_types(values.dtype, self.weights.dtype))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        # torch has no public way to exempt buffers from a parent's .half() or .bfloat16().
+        def at_least_float32(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            narrowed = result.is_floating_point() and result.element_size() < 4
+            return tensor.to(result.device) if narrowed else result
+
+        empty = self._on_meta()
+        super()._apply(at_least_float32, recurse)
+        self._fill_in(empty, self.weights.device)  # `to_empty` leaves garbage
+        return self
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        saved = state.get(prefix + "weights")
+        if saved is not None and saved.dtype == torch.float64:
+            self.double()
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+        if metadata.get("assign_to_params_buffers"):
+            # The tensors are now the caller's own, and the state dict may have lacked some.
+            real = [buffer.device for buffer in self.buffers() if not buffer.is_meta]
+            self._buffers.update({name: buffer.clone() for name, buffer in self.named_buffers()})
+            self._fill_in(self._on_meta(), real[0] if real else torch.device("cpu"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # transformers builds a model on the meta device, assigns garbage to what its files lack,
+        # marks the rest, and then marks each module. It calls no reset_parameters.
+        if name == _LOADED and self._built_on_meta and not self.weights.is_meta:
+            lacking = [n for n, buffer in self.named_buffers() if not hasattr(buffer, _LOADED)]
+            self._fill_in(lacking, self.weights.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_size" not in state:  # pickled by version 0.1
+            self._size, self._built_on_meta, self.statistics = len(self.weights), False, {}
+            self._fill_in([], self.weights.device)
+
+    def _on_meta(self) -> list[str]:
+        return [name for name, buffer in self.named_buffers() if buffer.is_meta]
+
+    def _fill_in(self, names: list[str], device: torch.device) -> None:
+        """Give these buffers their starting values, and everything one device and dtype."""
+        dtype = torch.promote_types(self.weights.dtype, torch.float32)
+        like = torch.empty(self._size, dtype=dtype, device=device)
+        in_place = vars(self).get("_place") == (like.device, dtype)
+        if in_place and not names and all(buffer.dtype == dtype for buffer in self.buffers()):
+            return  # keep the addresses, which a captured graph may hold
+        fresh = self._fresh_buffers(like) if names else {}
+        for name, buffer in self.named_buffers():
+            self._buffers[name] = fresh[name] if name in names else buffer.to(dtype)
+        self._built_on_meta &= like.is_meta
+        self._place: tuple[torch.device, torch.dtype] = (like.device, dtype)
+        kept = self.statistics and not any(tensor.is_meta for tensor in self.statistics.values())
+        self.load_statistics(self.statistics if kept and not like.is_meta else None)
+        self._placed(like)
