@@ -18,18 +18,18 @@ from hibsa_torch.mnist.domains import BalancedSampler
 SHIRT, BOUND = 6, 0.35
 STEPS, PER_CLASS = 4000, 16
 # Nothing is tuned: every multiplier step is shown. HiBSA's default is 1.
-SETTINGS = [("HiBSA", 0.01), ("HiBSA", 0.1), ("HiBSA", 1.0)]
+SETTINGS: list[tuple[str, Any]] = [("HiBSA", "auto"), ("HiBSA", 0.01), ("HiBSA", 1.0)]
 SETTINGS += [("Cooper", 0.001), ("Cooper", 0.01), ("Cooper", 0.1), ("unconstrained", 0.0)]
 
 
-def hibsa_step(primal: torch.optim.Optimizer, rho: float) -> Callable[[Any], Any]:
+def hibsa_step(primal: torch.optim.Optimizer, rho: Any) -> Callable[[Any], Any]:
     lagrangian = ConstrainedLoss(inequalities=1)
     optimizer = HiBSA(primal, lagrangian, rho=rho)
     return lambda evaluate: optimizer.step(lambda: lagrangian(*evaluate()))
 
 
 def run(
-    method: str, step: float, steps: int, train: Grouped, test: Grouped, seed: int
+    method: str, step: Any, steps: int, train: Grouped, test: Grouped, seed: int
 ) -> dict[str, Any]:
     torch.manual_seed(seed)
     model = reference_network()
@@ -66,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     train, _, test = fashion.splits(args.data)
     steps, seeds = (3, 1) if args.quick else (STEPS, 5)
     results = {
-        method + (f", step {step:g}" if step else ""): [
+        method + (f", step {step}" if step else ""): [
             run(method, step, steps, train, test, s) for s in range(seeds)
         ]
         for method, step in tqdm(SETTINGS, desc="settings")

@@ -1,0 +1,202 @@
+"""rho="auto" with one setting for all tasks, beside baselines that get their best step for each."""
+
+import statistics
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import adult
+import group_tasks
+import harness
+import torch
+from baselines.duals import LIBRARIES
+from baselines.group_weights import GroupDRO
+from group_tasks import BATCH, LR, Task
+from group_training import Grouped
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from hibsa_torch import ConstrainedLoss, GroupBalancedSampler, HiBSA, RobustLoss
+
+TUNING_SEEDS, SEEDS = (100, 101), range(5)
+CHECKPOINTS, CHECKPOINT_EVERY = 5, 50
+GAP_BOUND = 0.05
+# Ours has no step. Its entries are the factors on the losses or on the constraint.
+UNITS = {"auto": 1.0, "auto, unit 0.01": 0.01, "auto, unit 100": 100.0}
+GROUP_STEPS = {"pooled": [0.0], "reweighted": [0.0], "GroupDRO": [3e-4, 1e-3, 3e-3, 1e-2, 0.1]}
+GROUP_STEPS |= {name: [1e-3, 1e-2, 0.1] for name in LIBRARIES}
+DUAL_STEPS = [0.003, 0.01, 0.1, 1.0]
+
+Step = Callable[[Callable[[], Any]], Any]
+
+
+def batches(data: Grouped, balanced: bool, steps: int, seed: int) -> Tensor:
+    groups = data.groups if balanced else torch.zeros_like(data.groups)  # one group: shuffled
+    return torch.tensor(list(GroupBalancedSampler(groups, BATCH, batches=steps, seed=seed)))
+
+
+def plain_step(optimizer: torch.optim.Optimizer, loss: Callable[..., Tensor]) -> Step:
+    def step(evaluate: Callable[[], Any]) -> None:
+        optimizer.zero_grad()
+        loss(*evaluate()).backward()
+        optimizer.step()
+
+    return step
+
+
+def group_step(method: str, rate: float, primal: Any, frequencies: Tensor) -> Step:
+    """Return a step that takes a function for a batch's losses and groups."""
+    size = len(frequencies)
+
+    def means(losses: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+        counts = groups.bincount(minlength=size)
+        return torch.zeros(size).index_add(0, groups, losses) / counts.clamp(min=1), counts > 0
+
+    def with_bounds(losses: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+        """The pooled loss, with no group above the mean of the groups."""
+        values, present = means(losses, groups)
+        return losses.mean(), (values - values[present].mean().detach()) * present
+
+    if method in UNITS:
+        robust = RobustLoss(size, floor=0.5)
+        optimizer = HiBSA(primal, robust, rho="auto")
+        return plain_step(optimizer, lambda losses, groups: robust(UNITS[method] * losses, groups))
+    if method in LIBRARIES:
+        step = LIBRARIES[method](primal, size, rate)
+        return lambda evaluate: step(lambda: with_bounds(*evaluate()))
+    if method == "GroupDRO":
+        weigh = GroupDRO(size, rate)
+        return plain_step(primal, lambda losses, groups: weigh(means(losses, groups)[0]))
+    weights = 1 / (size * frequencies) if method == "reweighted" else torch.ones(size)
+    return plain_step(primal, lambda losses, groups: (losses * weights[groups]).mean())
+
+
+def train(
+    task: Task, rows: Tensor, seed: int, make: Callable[[Any], Step], batch_loss: Any, score: Any
+) -> list[float]:
+    """Return the means of the scores over the last checkpoints."""
+    torch.manual_seed(seed)
+    model, scores = task.network(), []
+    step = make(torch.optim.AdamW(model.parameters(), LR, fused=True))
+    for left, batch in zip(range(len(rows) - 1, -1, -1), rows, strict=True):
+        step(partial(batch_loss, model, task.train[batch]))
+        if left % CHECKPOINT_EVERY == 0 and left < CHECKPOINTS * CHECKPOINT_EVERY:
+            with torch.no_grad():
+                scores.append(score(model))
+    return torch.tensor(scores).mean(0).tolist()
+
+
+def worst_group(
+    task: Task, judge: Grouped, balanced: bool, steps: int, method: str, rate: float, seed: int
+) -> float:
+    def losses(model: nn.Module, batch: Grouped) -> tuple[Tensor, Tensor]:
+        return cross_entropy(model(batch.inputs), batch.labels, reduction="none"), batch.groups
+
+    def score(model: nn.Module) -> list[float]:
+        return [100 * judge.accuracies(model).nan_to_num(1).min().item()]
+
+    rows = batches(task.train, balanced, steps, seed)
+    frequencies = (
+        task.train.groups[rows].flatten().bincount(minlength=len(task.train.groups.unique()))
+    )
+    make = partial(group_step, method, rate, frequencies=frequencies / rows.numel())
+    return train(task, rows, seed, make, losses, score)[0]
+
+
+def compare_groups(task: Task, balanced: bool, args: Any) -> dict[str, Any]:
+    found = {}
+    for method, rates in (GROUP_STEPS | {name: [0.0] for name in UNITS}).items():
+        tune = partial(worst_group, task, task.validation, balanced, args.steps, method)
+        rate = rates[0]
+        if rates[1:] and not args.quick:
+            rate = max(rates, key=lambda r, tune=tune: sum(tune(r, s) for s in TUNING_SEEDS))  # type: ignore[misc]
+        judge = task.validation if args.validation else task.test
+        run = partial(worst_group, task, judge, balanced, args.steps, method, rate)
+        found[method] = {"step": rate, "scores": [run(seed) for seed in args.seeds]}
+    return found
+
+
+def loss_and_gap(model: nn.Module, data: Grouped) -> tuple[Tensor, Tensor]:
+    """Return the loss, and by how much the mean scores of the sexes differ, in both directions."""
+    logits = model(data.inputs)
+    gap = data.means(logits.softmax(1)[:, 1]).diff()
+    return cross_entropy(logits, data.labels), torch.cat([gap, -gap])
+
+
+def bounded_gap(task: Task, steps: int, method: str, rate: float, unit: float, seed: int) -> Any:
+    def make(primal: torch.optim.Optimizer) -> Step:
+        if method in LIBRARIES:
+            return LIBRARIES[method](primal, 2, rate)
+        if method == "unconstrained":
+            return plain_step(primal, lambda loss, _: loss)
+        lagrangian = ConstrainedLoss(2)
+        return plain_step(HiBSA(primal, lagrangian, rho="auto"), lagrangian)
+
+    def batch_loss(model: nn.Module, batch: Grouped) -> tuple[Tensor, Tensor]:
+        loss, gaps = loss_and_gap(model, batch)
+        return loss, unit * (gaps - GAP_BOUND)
+
+    def score(model: nn.Module) -> list[float]:
+        loss, gaps = loss_and_gap(model, task.train)
+        return [gaps.max().item(), loss.item()]
+
+    return train(task, batches(task.train, False, steps, seed), seed, make, batch_loss, score)
+
+
+def compare_constraint(task: Task, args: Any) -> dict[str, Any]:
+    """A peer's best step has the least training loss among those within 0.005 of the bound."""
+    settings = {"unconstrained": 0.0, "auto": 0.0}
+    for name in LIBRARIES:
+        tried = {
+            r: bounded_gap(task, args.steps, name, r, 1.0, TUNING_SEEDS[0]) for r in DUAL_STEPS
+        }
+        ranked = {r: (max(gap - GAP_BOUND, 0.005), loss) for r, (gap, loss) in tried.items()}
+        settings[name] = min(ranked, key=ranked.__getitem__)
+    return {
+        f"{method}{f', step {rate:g}' if rate else ''}, unit {unit:g}": [
+            bounded_gap(task, args.steps, method, rate, unit, seed) for seed in args.seeds
+        ]
+        for method, rate in settings.items()
+        for unit in ([1.0] if method == "unconstrained" else UNITS.values())
+    }
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    flags = harness.parser(__doc__)
+    flags.add_argument("--adult", type=Path, required=True, metavar="DIR", help=adult.__doc__)
+    flags.add_argument("--mnist", type=Path, metavar="DIR", help="default: as for `hibsa mnist`")
+    flags.add_argument("--validation", action="store_true", help="leave the test data alone")
+    flags.add_argument("--only", choices=["shuffled", "balanced", "constraint"], nargs="+")
+    args = harness.start(flags, argv)
+    args.steps, args.seeds = (3, [0]) if args.quick else (group_tasks.STEPS, SEEDS)
+    results: dict[str, Any] = {}
+    for part in args.only or ["shuffled", "balanced", "constraint"]:
+        if part == "constraint":
+            task = group_tasks.adult_task(args.adult, lambda people: people.sex)
+            results[part] = runs = compare_constraint(task, args)
+            rows = [[n, *map(harness.spread, zip(*r, strict=True))] for n, r in runs.items()]
+            harness.print_table(("Adult", f"training gap (bound {GAP_BOUND})", "loss"), rows)
+            continue
+        tasks = group_tasks.all_tasks(args.adult, args.mnist)
+        results[part] = {n: compare_groups(t, part == "balanced", args) for n, t in tasks.items()}
+        rows = [
+            [method, *(_cell(found[method]) for found in results[part].values())]
+            for method in [*GROUP_STEPS, *UNITS]
+        ]
+        leads = [f"{_lead(found):+.1f}" for found in results[part].values()]
+        harness.print_table((f"{part} batches", *tasks), [*rows, ["auto less the best", *leads]])
+    harness.save(args, "untuned", results)
+
+
+def _cell(found: dict[str, Any]) -> str:
+    return harness.spread(found["scores"], 1) + (f" ({found['step']:g})" if found["step"] else "")
+
+
+def _lead(found: dict[str, Any]) -> float:
+    means = {method: statistics.fmean(row["scores"]) for method, row in found.items()}
+    return means["auto"] - max(means[method] for method in GROUP_STEPS)
+
+
+if __name__ == "__main__":
+    main()
