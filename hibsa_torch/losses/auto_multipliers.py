@@ -18,8 +18,9 @@ RECENTER = 0.02
 # A multiplier that starts away from zero is taken to be about right: at first, violations that
 # cost less than this share of the loss count as small.
 WARM_START = 0.1
-# A value this far below its yardstick is rounding, and no reason to raise the gain.
-SETTLED = 1e-5
+# A value this far below its root mean square is falling fast enough, and one this far below its
+# yardstick is rounding. Neither is a reason to raise the gain.
+FALLING, SETTLED = 0.2, 1e-5
 # Under batch noise an inequality is aimed this many standard errors of its smoothed value inside
 # the bound. Aimed at the bound itself, half of all runs would end just outside.
 MARGIN = 0.15
@@ -43,11 +44,12 @@ def step_and_statistics(
     peak, push = torch.maximum(new["peak"], warm), old["weights"] - center
     size = torch.where(first, peak, old["size"])
     steady = (push * old["trend"] >= 0) & (new["mean"].abs() > SETTLED * size)
-    boldness = yardstick.boldness(peak, new["noise"])
-    size = yardstick.updated(size, new["square"].sqrt(), boldness * peak, steady, steps)
+    level = new["square"].sqrt()
+    updated = yardstick.updated(size, level, peak, new["noise"], steady, steps)
+    size = torch.where(new["mean"].abs() < FALLING * level, torch.maximum(size, updated), updated)
     # A loss of exactly zero says nothing about its unit.
     unit = torch.maximum(old["unit"], torch.where(first & (loss == 0), 1, loss))
-    gain = GAIN * boldness.square()
+    gain = GAIN * yardstick.boldness(peak, new["noise"]).square()
     step = ((gain * unit / (batch * size) + GROWTH * center.abs()) / size).nan_to_num(0, posinf=0)
     trend = old["trend"].lerp(push, yardstick.over(yardstick.TREND_RATE, steps))
     return step, {"unit": unit, "peak": peak, "size": size, "trend": trend}

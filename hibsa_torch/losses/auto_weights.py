@@ -57,7 +57,7 @@ def adapted(
     push, level = weights - center, square.sqrt()
     peak = torch.maximum(state["peak"], level)
     boldness, steady = yardstick.boldness(peak, noise), push.dot(state["trend"]) >= 0
-    size = yardstick.updated(state["size"], level, boldness * peak, steady, EVERY)
+    size = yardstick.updated(state["size"], level, peak, noise, steady, EVERY)
     # The sum of squares is one over the number of groups that share the weight.
     step = torch.where(size > tiny**0.5, GAIN * boldness * center.dot(center) / size, 0)
     frequency = (state["batches_with"] + 1) / (state["batches"] + 1)

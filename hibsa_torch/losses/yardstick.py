@@ -3,10 +3,11 @@
 A running root mean square alone would fall to zero as exact gradients converge, and the step would
 grow until y chatters. Its peak alone would be far too large after a distant start. So the
 yardstick lies between the two: it shrinks while y keeps being pushed one way, and grows back when
-the push changes sides. It may outgrow the peak by as much as quiet batches have raised the gain,
-in case that is what makes y swing.
+the push changes sides. In a zigzag it may outgrow the peak by as much as quiet batches have raised
+the gain.
 """
 
+import torch
 from torch import Tensor
 
 # The three rates are for one step. The growth is the faster, so that a push that changes sides
@@ -17,10 +18,16 @@ TREND_RATE = 0.02
 NOISE_RATE = 0.03
 # Below this share of the peak, batch noise allows a larger gain, up to this factor.
 QUIET, BOLDEST = 0.05, 5.0
+# Changes from step to step with this share of the mean square show too high a gain. Slower swings
+# show too low a one.
+ZIGZAG = 0.02
 
 
-def updated(size: Tensor, level: Tensor, most: Tensor, steady: Tensor, steps: float) -> Tensor:
+def updated(
+    size: Tensor, level: Tensor, peak: Tensor, noise: Tensor, steady: Tensor, steps: float
+) -> Tensor:
     """Return the yardstick `steps` later. `steady` says that the push agrees with its trend."""
+    most = torch.where(noise > ZIGZAG * level.square(), boldness(peak, noise) * peak, peak)
     grow, shrink = GROW**steps, SHRINK**steps
     return (size * (grow + (shrink - grow) * steady)).clamp(level, most)
 
