@@ -1,4 +1,4 @@
-"""`minimax` beside SLSQP and tuned first-order methods, and how its cost grows with size."""
+"""`minimax` beside HiGHS, SLSQP, Clarabel and first-order methods, and how its cost grows."""
 
 import math
 import statistics
@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 import harness
+import solvers_at_size
 import torch
 from baselines import first_order
 from baselines.slsqp import autograd_model, slsqp
@@ -50,7 +51,7 @@ def compare(case: Case, iterations: int) -> dict[str, dict[str, float]]:
     methods = {
         "minimax": lambda losses: minimax(losses, case.x0()).x,
         "SLSQP": lambda losses: torch.tensor(slsqp(autograd_model(losses), case.x0().numpy())[0]),
-        **{name: tuned(name, case, iterations) for name in FIRST_ORDER},
+        **{name: tuned(name, case, iterations) for name in FIRST_ORDER if iterations},
     }
     backward_passes: list[None] = []
 
@@ -75,7 +76,7 @@ def compare(case: Case, iterations: int) -> dict[str, dict[str, float]]:
 
 
 def growth(sizes: list[tuple[int, int]], rounds: int) -> list[dict[str, float]]:
-    """Measure 15 iterations on five quartic losses in a box, for each (instances, variables)."""
+    """Measure 4 iterations on five quartic losses in a box, for each (instances, variables)."""
 
     def losses(x: Tensor, targets: Tensor) -> Tensor:
         return (x[:, None] - targets).square().square().mean(-1)
@@ -89,7 +90,7 @@ def growth(sizes: list[tuple[int, int]], rounds: int) -> list[dict[str, float]]:
         targets = torch.randn(instances, 5, variables, dtype=torch.float64)
         start = torch.zeros_like(targets[:, 0])
         jobs[f"{instances} x {variables}"] = partial(
-            minimax, losses, start, prox.Box(-0.5, 0.5), 0.0, 15, batched=True, data=targets
+            minimax, losses, start, prox.Box(-0.5, 0.5), 0.0, 4, batched=True, data=targets
         )
         alone[f"losses {instances} x {variables}"] = partial(differentiate, start, targets)
     seconds = harness.interleaved(jobs | alone, rounds)
@@ -108,13 +109,14 @@ def growth(sizes: list[tuple[int, int]], rounds: int) -> list[dict[str, float]]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    args = harness.start(harness.parser(__doc__), argv)
+    flags = harness.parser(__doc__)
+    flags.add_argument("--first-order", action="store_true", help="add them, with tuned steps")
+    args = harness.start(flags, argv)
     torch.manual_seed(0)
     cases = {"CB2": SMALL["CB2"]} if args.quick else SMALL | PUBLISHED | HARD
     compare(SMALL["DEM"], 2)  # the first calls pay for imports
-    results = {
-        name: compare(case, 20 if args.quick else 2000) for name, case in tqdm(cases.items())
-    }
+    iterations = 20 if args.quick else 2000 * args.first_order
+    results = {name: compare(case, iterations) for name, case in tqdm(cases.items())}
     names = list(results["CB2"])
     harness.print_table(
         ("error / gradients / seconds", *names),
@@ -129,10 +131,16 @@ def main(argv: Sequence[str] | None = None) -> None:
             for case, methods in results.items()
         ),
     )
+    solved = {n: sum(methods[n]["error"] < 1e-6 for methods in results.values()) for n in names}
+    slower = statistics.median(
+        m["minimax"]["seconds"] / m["SLSQP"]["seconds"] for m in results.values()
+    )
+    harness.print_table(("solved", "median time over SLSQP"), [(solved, slower)])
+    at_size = solvers_at_size.measure(args.quick)
     sizes = (
         [(1, 400), (10, 10)] if args.quick else [(1, 10**5), (1, 10**6), (10**3, 10), (10**4, 10)]
     )
-    scaling = growth(sizes, 1 if args.quick else 3)
+    scaling = growth(sizes, 1)
     harness.print_table(list(scaling[0]), (list(row.values()) for row in scaling))
     figure, (axis,) = harness.panels(1, 1)
     for name in names:
@@ -141,7 +149,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         axis.step(errors, range(1, len(errors) + 1), where="post", label=name)
     axis.set(xscale="log", xlabel="error", ylabel="problems solved to this error")
     axis.legend(fontsize=8)
-    harness.save(args, "solvers", {"problems": results, "growth": scaling}, solvers=figure)
+    harness.save(
+        args, "solvers", {"problems": results, "growth": scaling, **at_size}, solvers=figure
+    )
 
 
 if __name__ == "__main__":

@@ -7,8 +7,11 @@ import torch
 
 from .._checks import count, non_negative
 from .adaptive import AdaptiveIteration
+from .composite import Composite
 from .driver import Method, Options, drive
 from .fixed import FixedIteration, FixedSteps
+from .inputs import prox_from
+from .model_step import ModelIteration
 from .problem import MinimaxProblem, Problem
 from .result import Result
 from .side import Side
@@ -27,6 +30,9 @@ def minimax(
     max_iter: int = MAX_ITER,
     batched: bool = False,
     *,
+    inequalities: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    bounds: Any = None,
     data: Any = None,
     steps: FixedSteps | None = None,
     history: bool = False,
@@ -35,15 +41,28 @@ def minimax(
 ) -> Result:
     """Minimise the largest of several smooth losses: min over x of max_i losses(x)[i].
 
-    `losses` returns a vector, or with `batched=True` one row for each instance. The other
-    arguments are those of `solve`, with `prox` as its `min_prox`.
+    The arguments not listed here are those of `solve`, with `prox` as its `min_prox`.
+
+    Args:
+        losses: returns a scalar, a vector, or a list or dict of them. With `batched=True` each has
+            one row for each instance.
+        inequalities: g, for the constraints g(x) <= 0. It is called like `losses`, and returns the
+            same forms. A dict gives the constraints names.
+        equalities: the same for h(x) = 0.
+        bounds: in place of `prox`, SciPy's `Bounds`, one pair (low, high), or a pair for each
+            variable. None leaves a side open.
 
     Example:
         >>> result = minimax(lambda x: (x - torch.tensor([0.0, 2.0])) ** 2, torch.tensor([5.0]))
         >>> result.converged, round(result.x.item(), 3), round(result.value.item(), 3)
         (True, 1.0, 1.0)
     """
-    problem = MinimaxProblem(losses, Side("x0", x0, prox, batched), data)
+    given = {"losses": losses, "inequalities": inequalities, "equalities": equalities}
+    functions = {name: function for name, function in given.items() if function is not None}
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function of x, got {function!r}")
+    problem = MinimaxProblem(functions, Side("x0", x0, prox_from(prox, bounds), batched), data)
     return _run(problem, tol, max_iter, steps, history, callback, progress)
 
 
@@ -107,7 +126,9 @@ def _run(
     default = TOL_FLOAT64 if problem.eps < 1e-10 else TOL_FLOAT32
     limit = default if tol is None else non_negative("tol", tol)
     method: Method
-    if steps is None:
+    if steps is None and (view := Composite.of(problem)) is not None:
+        method = ModelIteration(problem, view, limit, relative=tol is None)
+    elif steps is None:
         method = AdaptiveIteration(problem, limit, relative=tol is None)
     elif isinstance(steps, FixedSteps):
         method = FixedIteration(problem, steps, limit)

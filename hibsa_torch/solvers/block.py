@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..prox import Ball, Box, Prox, Simplex
 from ..updates import apply_prox
-from .rows import jacobian
+from .derivatives import jacobian
 
 
 class Block:

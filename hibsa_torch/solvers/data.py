@@ -1,6 +1,6 @@
 """The `data` argument, whose rows follow the unfinished instances."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -17,6 +17,20 @@ class Data(Rows):
         if instances is not None:
             self.given = _map(given, lambda part: _checked_data(part, instances))
 
+    def use_tensors(self) -> bool:
+        """Turn NumPy arrays into tensors. Return whether there were any."""
+        arrays: list[Any] = []
+
+        def converted(part: Any) -> Any:
+            if isinstance(part, Tensor) or not hasattr(part, "__array__"):
+                return part
+            arrays.append(part)
+            return to_tensor(part)
+
+        given = _map(self.given, converted)
+        self.given = given if arrays else self.given
+        return bool(arrays)
+
     def keep(self, rows: Tensor) -> "Data":
         return Data(_map(self.given, lambda part: part[rows.to(part.device)]), None)
 
@@ -24,7 +38,7 @@ class Data(Rows):
 def _map(data: Any, function: Callable[[Any], Tensor]) -> Any:
     if isinstance(data, Mapping):
         return {key: _map(part, function) for key, part in data.items()}
-    if isinstance(data, Sequence) and not isinstance(data, str):
+    if isinstance(data, list | tuple):
         parts = [_map(part, function) for part in data]
         rebuild: Any = getattr(data, "_make", type(data))  # named tuples have _make
         return rebuild(parts)

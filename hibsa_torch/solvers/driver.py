@@ -23,9 +23,10 @@ class Status(IntEnum):
     DIVERGED = 4
     NON_FINITE = 5
     CALLBACK = 6
+    INFEASIBLE = 7
 
 
-REASONS = ("running", "converged", "max_iter", "stalled", "diverged", "non-finite", "callback")
+REASONS = [status.name.lower().replace("non_", "non-") for status in Status]
 
 
 class Method(Rows):
@@ -49,6 +50,7 @@ class Best(Rows):
     y: Tensor
     value: Tensor
     gap: Tensor
+    excess: Tensor
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def drive(method: Method, options: Options) -> Result:
         for iteration in range(options.max_iter + 1):
             point, gap, verdict = method.inspect()
             rows = method.problem.x.instances
-            now = Best(point.x, point.y, method.problem.value(point), gap)
+            now = _summary(method.problem, point, gap)
             running = status[rows] == Status.RUNNING
             if best is None or latest is None:
                 best, latest = (Best(*(t.clone() for t in vars(now).values())) for _ in range(2))
@@ -103,18 +105,25 @@ def drive(method: Method, options: Options) -> Result:
     status[status == Status.RUNNING] = Status.MAX_ITER
     # Judge the returned point by the user's own function, not by any model of it.
     final = whole.evaluate(best.x, whole.y.rounded(best.y))
-    best = Best(final.x, final.y, whole.value(final), torch.hypot(*whole.residuals(final)))
+    best = _summary(whole, final, torch.hypot(*whole.residuals(final)))
     status[status == Status.CONVERGED] = Status.STALLED
     return _result(whole, best, status, iterations, options.tol, history)
 
 
+def _summary(problem: Problem, point: Point, gap: Tensor) -> Best:
+    return Best(point.x, point.y, problem.value(point), gap, problem.excess(point))
+
+
 def _is_better(now: Best, best: Best, rows: Tensor, problem: Problem, tol: float) -> Tensor:
-    """The newest converged point wins. Until there is one: the lowest maximum, or else gap."""
+    """The newest converged point wins. Before that: the least violation, maximum, or else gap."""
     gap, value = best.gap[rows], best.value[rows]
     better = now.gap < gap
-    if problem.best_by_value:
+    if problem.has_losses:
         tied = (now.value - value).abs() <= 16 * problem.eps * value.abs()
         better = torch.where(tied, better, now.value < value)
+    if now.excess.shape[1]:
+        ours, theirs = ((e - tol).relu().sum(1) for e in (now.excess, best.excess[rows]))
+        better = torch.where(ours == theirs, better, ours < theirs)
     return (now.gap <= tol) | (better & (gap > tol) & (now.gap < math.inf))
 
 
@@ -135,15 +144,19 @@ def _result(
     converged = (best.gap <= tol) & best.value.isfinite()
     reasons = [REASONS[code] for code in status.masked_fill(converged, Status.CONVERGED).tolist()]
     x = problem.x.as_given(problem.x.unflatten(best.x.clone()))
-    y = problem.y.as_given(problem.y.unflatten(best.y.clone()))
+    fields = problem.describe(best.y.clone(), best.excess, tol)
+    y = fields.pop("y")
     value, gap = best.value.to(dtype, copy=True), best.gap.to(dtype, copy=True)
     curves = None
     if history:
         stacked = torch.stack(history, 1) if problem.x.batched else torch.stack(history, 1)[..., 0]
         curves = {"gap": stacked[0], "value": stacked[1]}
     if problem.x.batched:
-        return Result(x, y, value, gap, converged, iterations.clone(), reasons, tol, curves)
-    return Result(x, y, value[0], gap[0], bool(converged), int(iterations), reasons[0], tol, curves)
+        return Result(
+            x, y, value, gap, converged, iterations.clone(), reasons, tol, curves, **fields
+        )
+    outcome = (bool(converged), int(iterations), reasons[0])
+    return Result(x, y, value[0], gap[0], *outcome, tol, curves, **fields)
 
 
 def _progress_bar(options: Options) -> Any:

@@ -4,16 +4,17 @@ Its maximiser is the y-update (13) with rho taken to infinity. Each class finds 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..updates import ascend
 from .metrics import LimitedMemory
-from .newton import QuadraticPlusMax
-from .problem import MinimaxProblem, Point, Problem
+from .newton import QuadraticPlusMax, newton_direction
+from .problem import Point, Problem
 from .rows import Rows, dot, norm, times
-from .search import Sample, Search, reduce
+from .search import Direction, Sample, Search, reduce
 
 
 class Envelope(Rows):
@@ -22,8 +23,29 @@ class Envelope(Rows):
     recenter_share = 0.1
     """The centre moves once the expected decrease is under this share of gamma |y - center|^2."""
 
+    slow_stage = (0.5, 0.5)
+    """gamma falls if an easy stage, or a hard one, leaves this share of the last one's pull."""
+    knows_all_y = False
+    """Whether `refreshed` can answer a new centre without calling f."""
+
     def __init__(self, center: Tensor, gamma: Tensor) -> None:
         self.center, self.gamma = center, gamma
+
+    def plan(self, problem: Problem, point: Point, metric: Any) -> tuple[Direction, Point]:
+        """Return the next direction, and the point with the best y known for the present x."""
+        return metric.direction(problem.x, point.x, point.x_gradient), point
+
+    def unmodelled_change(self, here: Point, trial: Point, y: Tensor) -> Tensor | None:
+        """Return the part of the gradient's change that the metric must learn, if not all."""
+        return None
+
+    def forecast(self, direction: Direction) -> Tensor | None:
+        """Return for whom the y that `plan` returned is the one that the step leads to."""
+        return None
+
+    def refreshed(self, problem: Problem, point: Point) -> Point:
+        """Return the maximiser for the current centre and gamma, if that needs no call of f."""
+        return point
 
     def at(self, problem: Problem, x: Tensor, y: Tensor) -> Point:
         """Return the maximiser at x. `y` is a guess."""
@@ -59,22 +81,36 @@ class LossEnvelope(Envelope):
 
     recenter_share = 0.2
 
-    def at(self, problem: Problem, x: Tensor, y: Tensor) -> Point:
-        assert isinstance(problem, MinimaxProblem)
+    def at(self, problem: Any, x: Tensor, y: Tensor) -> Point:
         return problem.respond(x, lambda losses: self.response(problem, losses))
 
 
 class JacobianEnvelope(Envelope):
     """For a small f that is linear in y: its Jacobian gives the steep part of phi's curvature."""
 
+    slow_stage = (0.01, 0.8)
+    knows_all_y = True
+
+    def plan(self, problem: Problem, point: Point, metric: Any) -> tuple[Direction, Point]:
+        metric.weigh_by(point.coupling)
+        model = self._model(problem, point, metric.with_beta())
+        direction = newton_direction(problem.x, point.x, model)
+        # The y that the step leads to is free of the rounding that 1 / gamma magnifies.
+        return direction, with_y(point, model.response(direction.move))
+
+    def unmodelled_change(self, here: Point, trial: Point, y: Tensor) -> Tensor | None:
+        return with_y(trial, y).x_gradient - with_y(here, y).x_gradient
+
+    def forecast(self, direction: Direction) -> Tensor | None:
+        return direction.straight
+
     def at(self, problem: Problem, x: Tensor, y: Tensor) -> Point:
         return self.refreshed(problem, problem.linearize(x, problem.y.rounded(y)))
 
     def refreshed(self, problem: Problem, point: Point) -> Point:
-        """Return the maximiser for the current centre and gamma, without calling f."""
         return with_y(point, self.response(problem, point.y_gradient))
 
-    def model(self, problem: Problem, point: Point, matrix: Tensor) -> QuadraticPlusMax:
+    def _model(self, problem: Problem, point: Point, matrix: Tensor) -> QuadraticPlusMax:
         """Return the surrogate of phi around the point, given the curvature of f at fixed y."""
         assert point.coupling is not None
         step = 1 / self.gamma

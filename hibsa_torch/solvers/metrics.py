@@ -9,7 +9,7 @@ from .search import Direction, Metric, reduce
 from .side import Side
 
 
-def _damp(move: Tensor, change: Tensor, expected: Tensor) -> Tensor:
+def damp(move: Tensor, change: Tensor, expected: Tensor) -> Tensor:
     """Powell's rule: blend in the expected gradient change until the curvature is positive."""
     seen, assumed = dot(move, change), dot(move, expected)
     share = torch.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1)
@@ -52,7 +52,7 @@ class DenseMetric(Metric):
         expected = times(self.matrix, move)
         broken = mask & (dot(move, expected) <= 0) & (scale.abs() > 0)
         # Powell's rule alone would blow the matrix up where f curves downwards: only flatten it.
-        change = _damp(move, choose(dot(move, change) <= 0, 0.2 * expected, change), expected)
+        change = damp(move, choose(dot(move, change) <= 0, 0.2 * expected, change), expected)
         added = change * dot(move, change).rsqrt()[:, None]
         removed = expected * dot(move, expected).rsqrt()[:, None]
         pair = torch.stack([added, removed], 1)
@@ -108,7 +108,7 @@ class LimitedMemory(Metric):
         self, mask: Tensor, move: Tensor, change: Tensor, reduced_change: Tensor, expected: Tensor
     ) -> None:
         expected = choose(dot(move, expected) > 0, expected, move / self.length[:, None])
-        change = _damp(move, reduced_change, expected)
+        change = damp(move, reduced_change, expected)
         curvature = dot(move, change)
         length = curvature / dot(change, change)
         mask = mask & (curvature > 0) & (length > 0) & length.isfinite()

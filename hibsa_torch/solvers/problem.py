@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prox import Simplex
+from ..prox import NonNegative, Simplex
 from .data import Data
-from .rows import Rows, dot, jacobian, norm, times
+from .derivatives import jacobian
+from .inputs import as_rows, explained
+from .rows import Rows, dot, norm, times
 from .side import Side
 
 
@@ -31,7 +33,8 @@ class Point(Rows):
 class Problem(Rows):
     """min over x, max over y of f(x, y), with the proxes of both sides."""
 
-    best_by_value = False
+    has_losses = has_bounded_y = False
+    """Whether f is y . losses(x), and whether y is known to be bounded."""
 
     def __init__(self, function: Callable[..., Any], x: Side, y: Side, data: Any) -> None:
         if len(x.instances) != len(y.instances):
@@ -57,8 +60,16 @@ class Problem(Rows):
             rows = jacobian(torch.cat([f[:, None], slope], -1), x)
         return Point(x.detach(), y.detach(), f.detach(), rows[:, 0], slope.detach(), rows[:, 1:])
 
-    def is_linear_in_y(self, start: Point) -> bool:
-        """Ask autograd, then confirm at a second y that the coupling tells the truth."""
+    def terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return f at y = 0 and its gradient in y, for f linear in y."""
+        with torch.enable_grad():
+            y = x.new_zeros(len(x), self.y.size, requires_grad=True)
+            f = self._f(x, y)
+            return f.detach(), torch.autograd.grad(f.sum(), y, materialize_grads=True)[0]
+
+    def is_linear_in_y(self) -> bool:
+        """Ask autograd, then confirm at other y that the coupling tells the truth."""
+        start = self.evaluate(self.x.start(), self.y.start())
         with torch.enable_grad():
             try:
                 x, y = start.x.detach().requires_grad_(), start.y.detach().requires_grad_()
@@ -78,6 +89,7 @@ class Problem(Rows):
         )
         expected = start.x_gradient + times(coupling.mT, other.y - start.y)
         pairs = ((other.y_gradient, start.y_gradient), (other.x_gradient, expected))
+        pairs += ((self.terms(start.x)[1], start.y_gradient),)  # type: ignore[assignment]
         slack = self.eps**0.5
         return not any(
             (norm(a - b) > slack * (norm(a) + norm(start.x_gradient))).any() for a, b in pairs
@@ -91,37 +103,65 @@ class Problem(Rows):
     def value(self, point: Point) -> Tensor:
         return point.f + self.x.penalty(point.x) - self.y.penalty(point.y)
 
+    def excess(self, point: Point) -> Tensor:
+        """Return by how much each declared constraint is violated."""
+        return point.y[:, :0]
+
+    def describe(self, y: Tensor, excess: Tensor, tol: float) -> dict[str, Any]:
+        """Return the fields of a result that depend on the kind of problem."""
+        return {"y": self.y.as_given(self.y.unflatten(y))}
+
     def _f(self, x: Tensor, y: Tensor) -> Tensor:
-        f = _call(self, self.function, (self.x, x), (self.y, y))
-        if f[0].numel() != 1:
+        f = _call(self, "f", self.function, (self.x, x), (self.y, y))[0]
+        if f.shape[1] != 1:
             shape = tuple(f.shape if self.x.batched else f.shape[1:])
             wanted = "one value for each instance" if self.x.batched else "a scalar"
             raise ValueError(f"f must return {wanted}, got shape {shape}")
-        return f.reshape(len(x))
+        return f[:, 0]
 
     def _note_precision(self, *dtypes: torch.dtype) -> None:
         self.eps = max(self.eps, *(torch.finfo(dtype).eps for dtype in dtypes))
 
 
 class MinimaxProblem(Problem):
-    """f(x, y) = y . losses(x), with y on the simplex."""
+    """f(x, y) = y . (losses(x), g(x), h(x)), with the losses' part of y on the simplex."""
 
-    best_by_value = True
+    has_losses = True
 
-    def __init__(self, losses: Callable[..., Any], x: Side, data: Any) -> None:
-        super().__init__(losses, x, x, data)
-        shape = self.losses(x.start().requires_grad_()).shape
-        uniform = torch.full(shape, 1 / shape[1], dtype=x.precision, device=x.instances.device)
-        self.y = Side("y", uniform if x.batched else uniform[0], Simplex(), x.batched)
+    def __init__(self, functions: dict[str, Callable[..., Any]], x: Side, data: Any) -> None:
+        """`functions` has the "losses", and may have "inequalities" and "equalities"."""
+        super().__init__(functions["losses"], x, x, data)
+        self.functions, self.sizes, self.parts = {}, {}, []
+        start = x.start().requires_grad_()
+        for name, function in functions.items():
+            with torch.enable_grad():
+                values, parts = _call(self, name, function, (x, start))
+                if values.shape[1] == 0 and name != "losses":
+                    continue
+                if values.shape[1] == 0:
+                    raise ValueError("losses must return at least one loss, got none")
+                if torch.autograd.grad(values.sum(), start, allow_unused=True)[0] is None:
+                    raise ValueError(
+                        f"the {name} do not depend on x; compute them from the argument"
+                    )
+            self.functions[name], self.sizes[name] = function, values.shape[1]
+            self.parts += [] if name == "losses" else parts
+        self.is_constrained, self.has_bounded_y = len(functions) > 1, len(self.sizes) == 1
+        proxes = {"losses": Simplex(), "inequalities": NonNegative(), "equalities": None}
+        like = start.detach().to(x.precision)
+        starts = [like.new_zeros(len(like), size) for size in self.sizes.values()]
+        starts[0] += 1 / self.sizes["losses"]
+        starts = starts if x.batched else [part[0] for part in starts]
+        self.y = Side("y", starts, [proxes[name] for name in self.sizes], x.batched)
 
     def losses(self, x: Tensor) -> Tensor:
+        """Return the losses, and after them the constraints."""
         with torch.enable_grad():
-            values = _call(self, self.function, (self.x, x))
-        if values.ndim > 2 or values.numel() == 0:
-            shape = tuple(values.shape if self.x.batched else values.shape[1:])
-            wanted = "(instances, losses)" if self.x.batched else "(losses,)"
-            raise ValueError(f"losses must return shape {wanted}, got {shape}")
-        return values.reshape(len(x), -1)
+            parts = [_call(self, name, f, (self.x, x))[0] for name, f in self.functions.items()]
+            return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x.new_zeros(len(x)), self.losses(x).detach()
 
     def respond(self, x: Tensor, response: Callable[[Tensor], Tensor]) -> Point:
         """Evaluate at y = response(losses), in one forward and one backward pass."""
@@ -143,15 +183,50 @@ class MinimaxProblem(Problem):
         losses = losses.detach()
         return Point(x.detach(), y, dot(y, losses), times(coupling.mT, y), losses, coupling)
 
-    def is_linear_in_y(self, start: Point) -> bool:
+    def is_linear_in_y(self) -> bool:
         return True
 
     def value(self, point: Point) -> Tensor:
-        return point.y_gradient.amax(-1) + self.x.penalty(point.x)
+        return point.y_gradient[:, : self.sizes["losses"]].amax(-1) + self.x.penalty(point.x)
+
+    def excess(self, point: Point) -> Tensor:
+        values, count = (
+            point.y_gradient[:, self.sizes["losses"] :],
+            self.sizes.get("inequalities", 0),
+        )
+        return torch.cat([values[:, :count].relu(), values[:, count:].abs()], 1)
+
+    def describe(self, y: Tensor, excess: Tensor, tol: float) -> dict[str, Any]:
+        def as_given(rows: Any) -> Any:
+            return rows if self.x.batched else rows[0]
+
+        blocks = dict(zip(self.sizes, self.y.unflatten(y), strict=True))
+        if not self.is_constrained:
+            return {"y": as_given(blocks["losses"])}
+        none, unmet = blocks["losses"][:, :0], [[] for _ in excess]  # type: ignore[var-annotated]
+        for instance, entry in (excess > tol).nonzero().tolist():
+            unmet[instance].append(self._name_of(entry))
+        return {
+            "y": as_given(blocks["losses"]),
+            "multipliers": {
+                k: as_given(blocks.get(k, none)) for k in ("inequalities", "equalities")
+            },
+            "violation": as_given(torch.nn.functional.pad(excess, (0, 1)).amax(1).to(none.dtype)),
+            "unmet": as_given(unmet),
+        }
+
+    def _name_of(self, entry: int) -> str:
+        for name, size in self.parts:
+            if entry < size:
+                return name if size == 1 and name not in self.sizes else f"{name}[{entry}]"
+            entry -= size
+        raise IndexError(entry)
 
 
-def _call(problem: Problem, function: Callable[..., Any], *points: tuple[Side, Tensor]) -> Tensor:
-    """Call the user's function, and return its result with one row for each unfinished instance."""
+def _call(
+    problem: Problem, name: str, function: Callable[..., Any], *points: tuple[Side, Tensor]
+) -> tuple[Tensor, list[tuple[str, int]]]:
+    """Call the user's function. Return one row for each unfinished instance, and its parts."""
     instances, everyone = problem.x.instances, len(problem.x.blocks[0].start)
     # Without `data` the function closes over the whole batch, so it must be given the whole batch.
     padded = problem.data is None and len(instances) < everyone
@@ -161,21 +236,18 @@ def _call(problem: Problem, function: Callable[..., Any], *points: tuple[Side, T
         if padded:
             blocks = [b.among_all(v, instances) for b, v in zip(side.blocks, blocks, strict=True)]
         arguments.append(side.as_given(blocks))
-    result = function(*arguments, *([] if problem.data is None else [problem.data.given]))
-    if isinstance(result, list | tuple) and result and all(map(torch.is_tensor, result)):
-        result = torch.stack(list(result), -1)
-    if not isinstance(result, Tensor) or not result.is_floating_point():
-        got = result.dtype if isinstance(result, Tensor) else type(result).__name__
-        raise TypeError(f"the function must return a real floating-point tensor, got {got}")
-    if not result.requires_grad and any(flat.requires_grad for _, flat in points):
-        raise ValueError("the function's result has no gradient: compute it with torch ops")
-    problem._note_precision(result.dtype)
-    if not problem.x.batched:
-        return result[None].to(problem.x.dtype)
-    expected = everyone if padded else len(instances)
-    if result.shape[:1] != (expected,):
-        raise ValueError(
-            f"with batched=True the function must return one row for each of the {expected} "
-            f"instances, got shape {tuple(result.shape)}"
+    try:
+        result = explained(
+            function, *arguments, *([] if problem.data is None else [problem.data.given])
         )
-    return (result[instances] if padded else result).to(problem.x.dtype)
+    except (TypeError, AttributeError, RuntimeError):
+        # A function that converts NumPy data itself has never come here.
+        if problem.data is None or not problem.data.use_tensors():
+            raise
+        result = explained(function, *arguments, problem.data.given)
+    expected = everyone if padded else len(instances)
+    result, parts = as_rows(name, result, expected if problem.x.batched else None)
+    if result.numel() and not result.requires_grad and any(x.requires_grad for _, x in points):
+        raise ValueError(f"the result of {name} has no gradient: compute it from x with torch ops")
+    problem._note_precision(result.dtype)
+    return (result[instances] if padded else result).to(problem.x.dtype), parts

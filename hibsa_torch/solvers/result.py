@@ -19,9 +19,13 @@ class Result:
         gap: the stationarity gap (16) of the problem as posed, at x and y, with unit steps.
         converged: whether gap <= tol.
         iterations: the iterations spent.
-        reason: "converged", "max_iter", "stalled", "diverged", "non-finite" or "callback".
+        reason: "converged", "max_iter", "stalled", "diverged", "non-finite", "infeasible" or
+            "callback".
         tol: the tolerance that was applied.
         history: with `history=True`, the "gap" and "value" of the start and of each iteration.
+        multipliers: with constraints, those of the "inequalities" and of the "equalities".
+        violation: with constraints, the largest.
+        unmet: with constraints, the names of those that are violated by more than tol.
     """
 
     x: Any
@@ -33,6 +37,9 @@ class Result:
     reason: Any
     tol: float
     history: dict[str, Tensor] | None = None
+    multipliers: dict[str, Tensor] | None = None
+    violation: Tensor | None = None
+    unmet: Any = None
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the gap against the iteration, and return the matplotlib axes."""
@@ -53,9 +60,11 @@ class Result:
 
     def __repr__(self) -> str:
         if isinstance(self.reason, str):
+            unmet = f", unmet={self.unmet[:5]}" if self.unmet else ""
             return (
                 f"Result({self.reason}, iterations={self.iterations}, "
-                f"value={self.value.item():.8g}, gap={self.gap.item():.1e}, tol={self.tol:.0e})"
+                f"value={self.value.item():.8g}, gap={self.gap.item():.1e}, "
+                f"tol={self.tol:.0e}{unmet})"
             )
         counts = ", ".join(f"{self.reason.count(r)} {r}" for r in sorted(set(self.reason)))
         return (

@@ -47,33 +47,3 @@ def norm(a: Tensor) -> Tensor:
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return torch.bmm(vectors.unsqueeze(1), matrices.mT).squeeze(1)
-
-
-def jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
-    """Return each row's Jacobian, of shape (rows, outputs, inputs)."""
-    rows, size = outputs.shape
-    if not outputs.requires_grad:
-        return inputs.new_zeros(rows, size, inputs.shape[1])
-    units = torch.eye(size, dtype=outputs.dtype, device=outputs.device)[:, None].expand(
-        -1, rows, -1
-    )
-
-    def pull_back(cotangent: Tensor, batched: bool) -> Tensor:
-        (gradient,) = torch.autograd.grad(
-            outputs,
-            inputs,
-            cotangent,
-            retain_graph=True,
-            is_grads_batched=batched,
-            allow_unused=True,
-        )
-        return (
-            inputs.new_zeros(*cotangent.shape[:-1], inputs.shape[1])
-            if gradient is None
-            else gradient
-        )
-
-    try:
-        return pull_back(units, True).transpose(0, 1).contiguous()
-    except RuntimeError:  # a backward function that cannot be vectorised
-        return torch.stack([pull_back(unit, False) for unit in units], 1)

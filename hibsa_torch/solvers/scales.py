@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .problem import MinimaxProblem, Point, Problem
+from .problem import Point, Problem
 from .rows import norm
 
 
@@ -17,27 +17,25 @@ class Scales(NamedTuple):
 
 def first_scales(problem: Problem, start: Point) -> Scales:
     slope, reach = norm(start.x_gradient), norm(start.x)
-    if isinstance(problem, MinimaxProblem):
+    if problem.has_losses:
         spread = start.y_gradient.amax(-1) - start.y_gradient.amin(-1)
         # Losses that tie at the start say nothing of how far they will part.
-        change = gamma = _first_positive(
+        change = gamma = first_positive(
             spread.clamp(min=0.1 * slope * reach + 1e-3 * start.f.abs())
         )
     else:
-        change = _first_positive(start.f.abs() + slope * reach, slope, norm(start.y_gradient))
+        change = first_positive(start.f.abs() + slope * reach, slope, norm(start.y_gradient))
         # Nothing tells how large y is, so see how its gradient answers a tenth of a step in x.
-        nudge = 0.1 * _first_positive(reach, change / slope) / _first_positive(slope)
+        nudge = 0.1 * first_positive(reach, change / slope) / first_positive(slope)
         nearby = problem.x.prox(start.x - nudge[:, None] * start.x_gradient, nudge)
         answer = problem.evaluate(problem.x.rounded(nearby), start.y).y_gradient - start.y_gradient
         steepest = torch.fmax(start.y_gradient.abs().amax(-1), 10 * norm(answer))
-        gamma = _first_positive(steepest**2 / change, change)
-    distance = _first_positive(
-        torch.minimum(change / slope, _first_positive(reach, change / slope))
-    )
+        gamma = first_positive(steepest**2 / change, change)
+    distance = first_positive(torch.minimum(change / slope, first_positive(reach, change / slope)))
     return Scales(change, gamma, distance**2 / change)
 
 
-def _first_positive(*candidates: Tensor) -> Tensor:
+def first_positive(*candidates: Tensor) -> Tensor:
     """Return for each instance the first candidate that is positive and finite, or else 1."""
     chosen = torch.ones_like(candidates[0])
     for candidate in reversed(candidates):

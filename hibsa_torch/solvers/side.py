@@ -140,6 +140,8 @@ def _is_block_list(start: Any) -> bool:
 
 def _checked_start(name: str, given: Any, batched: bool) -> Tensor:
     start = to_tensor(given).detach().clone()
+    if not (start.is_floating_point() or start.is_complex()):
+        start = start.to(torch.get_default_dtype() if isinstance(given, Tensor) else torch.float64)
     if start.dtype not in _DTYPES:
         raise TypeError(f"{name} must be float32, float64 or complex, got {start.dtype}")
     if start.numel() == 0:

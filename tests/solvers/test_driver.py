@@ -153,7 +153,7 @@ def test_a_backward_function_that_cannot_be_vectorised():
     [
         (lambda x: minimax(CB2.losses, x, tol=-1), "tol .* got -1"),
         (lambda x: minimax(CB2.losses, x, max_iter=1.5), "max_iter .* got 1.5"),
-        (lambda x: minimax(CB2.losses, x.long()), "got torch.int64"),
+        (lambda x: minimax(CB2.losses, x.half()), "got torch.float16"),
         (lambda x: minimax(lambda v: v.detach(), x), "no gradient"),
         (
             lambda x: minimax(lambda v: v.outer(v), x),

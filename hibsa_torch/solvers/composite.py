@@ -1,0 +1,108 @@
+"""A problem that is linear in y, seen as  base(x) + max over y of y . rows(x).
+
+The rows are the problem's own, and then those of x's proxes. y lies in a box, and one span of it
+sums to 1: those rows are the losses. An open side of the box makes its row a constraint.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import polyhedra
+from .problem import Point, Problem
+from .rows import Rows, dot, times
+
+# Past this many entries in one instance's Jacobian (0.5 GB), only gradients are affordable.
+MOST_JACOBIAN_ENTRIES = 2**26
+
+
+@dataclass
+class Linearized(Rows):
+    x: Tensor
+    base: Tensor
+    gradient: Tensor
+    values: Tensor
+    jacobian: Tensor
+
+    def gradient_at(self, y: Tensor) -> Tensor:
+        return self.gradient + times(self.jacobian.mT, y)
+
+
+class Composite(Rows):
+    """The layout of the rows.
+
+    Attributes:
+        low, high: y's box.
+        x_low, x_high: x's.
+        losses: the span of y that sums to 1.
+        own: the number of rows that are the problem's own.
+    """
+
+    def __init__(self, problem: Problem, low: Tensor, high: Tensor, losses: slice) -> None:
+        self.losses, self.own = losses, problem.y.size
+        self.x_low, self.x_high, self.set_rows = polyhedra.x_set(problem.x)
+        self.low = torch.cat([low, self.set_rows.low], 1)
+        self.high = torch.cat([high, self.set_rows.high], 1)
+        self.is_loss = torch.zeros_like(self.low, dtype=torch.bool)
+        self.is_loss[:, losses] = True
+        self.is_kept = torch.cat(
+            [torch.zeros_like(low, dtype=torch.bool), self.set_rows.is_kept], 1
+        )
+
+    @staticmethod
+    def of(problem: Problem) -> "Composite | None":
+        """Return this view of the problem, if it has one."""
+        rows, duals = polyhedra.row_count(problem.x), polyhedra.y_set(problem.y)
+        if rows is None or duals is None or problem.x.dtype != torch.float64:
+            return None
+        if (rows + problem.y.size) * problem.x.size > MOST_JACOBIAN_ENTRIES:
+            return None
+        return Composite(problem, *duals) if problem.is_linear_in_y() else None
+
+    def evaluate(self, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+        base, values = problem.terms(x)
+        return base, self._with_set(values, x)
+
+    def linearize(self, problem: Problem, x: Tensor) -> Linearized:
+        point = problem.linearize(x, x.new_zeros(len(x), self.own))
+        assert point.coupling is not None
+        jacobian = point.coupling
+        if self.low.shape[1] > self.own:
+            jacobian = torch.cat([jacobian, self.set_rows.jacobian(x)], 1)
+        return Linearized(
+            x, point.f, point.x_gradient, self._with_set(point.y_gradient, x), jacobian
+        )
+
+    def point(self, here: Linearized, y: Tensor) -> Point:
+        """Return the point of the problem as it was posed."""
+        y, values = y[:, : self.own], here.values[:, : self.own]
+        gradient = here.gradient + times(here.jacobian[:, : self.own].mT, y)
+        return Point(here.x, y, here.base + dot(y, values), gradient, values)
+
+    def level(self, values: Tensor) -> Tensor:
+        losses = values[:, self.losses]
+        return losses.amax(1) if losses.shape[1] else losses.sum(1)
+
+    def merit(self, base: Tensor, values: Tensor, prices: Tensor) -> Tensor:
+        """Return the objective with each violated constraint at its price."""
+        low, high = self.box(prices)
+        others = torch.maximum(low * values, high * values).masked_fill_(
+            self.is_loss | self.is_kept, 0
+        )
+        return base + self.level(values) + others.sum(1)
+
+    def box(self, limits: Tensor) -> tuple[Tensor, Tensor]:
+        """Return y's box, with its open sides closed at these distances."""
+        anchor = torch.zeros_like(limits).clamp(self.low, self.high)
+        low = torch.where(self.low.isinf(), anchor - limits, self.low)
+        return low, torch.where(self.high.isinf() & ~self.is_loss, anchor + limits, self.high)
+
+    def violations(self, values: Tensor) -> Tensor:
+        excess = torch.maximum(values * self.high.isinf(), -values * self.low.isinf())
+        return excess.masked_fill(self.is_loss | self.is_kept, 0).relu()
+
+    def _with_set(self, values: Tensor, x: Tensor) -> Tensor:
+        if self.low.shape[1] == self.own:
+            return values
+        return torch.cat([values, self.set_rows.values(x)], 1)

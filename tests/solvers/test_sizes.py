@@ -1,0 +1,115 @@
+"""Many losses, many variables and bad scales, against HiGHS, Clarabel, SLSQP and Remez."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from scipy.signal import remez
+from sized_problems import highs, largest_residual, low_pass_terms, sized
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from hibsa_torch import minimax, prox
+from tests.helpers import assert_near
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+@pytest.mark.parametrize("name", sized())
+def test_equals_an_independent_solver(name):
+    case = sized(4)[name]()
+    result, best = case.solve(), case.value_at(case.reference())
+    assert result.converged
+    assert case.value_at(result.x) <= best + 1e-6 * abs(best)
+    assert abs(result.value - best) < 1e-6 * max(1, abs(best))  # the peers' tolerances are absolute
+
+
+def test_a_filter_equals_remez():
+    x = largest_residual(*low_pass_terms(31, 2000)).solve().x
+    taps = remez(31, [0, 0.2, 0.2 + 2.9 / 31, 0.5], [1, 0], weight=[1, 10], grid_density=200)
+    assert_near(x, [taps[15], *(2 * taps[16:])], 1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e4])
+def test_a_linear_problem_in_any_units_takes_a_step_or_two(unit):
+    matrix, targets = torch.randn(300, 8), torch.randn(300)
+    case = largest_residual(matrix, targets)
+    result = largest_residual(unit * matrix * torch.logspace(-6, 2, 8), unit * targets).solve()
+    assert result.value / unit == pytest.approx(case.value_at(case.reference()), rel=1e-9)
+    assert result.converged
+    assert result.iterations <= 3
+
+
+def test_a_wide_linear_problem():
+    matrix = torch.randn(10, 400)
+    result = minimax(lambda x: matrix @ x, torch.ones(400), prox.Simplex())
+    best = matrix @ torch.tensor(highs(matrix, torch.zeros(10), on_simplex=True))
+    assert result.converged
+    assert_near(result.value, best.max(), 1e-8)
+
+
+SETS = {
+    "box": (
+        prox.Box(-0.1, [-0.1, 0.45, 1]),
+        lambda x: [x >= -0.1, x <= np.array([[-0.1, 0.45, 1]] * 4)],
+    ),
+    "balls": (prox.Ball([0.1, 0.2, 9.0], dim=0), lambda x: [cp.norm(x, axis=0) <= [0.1, 0.2, 9]]),
+    "one ball": (prox.Ball(0.2, dim=None), lambda x: [cp.norm(x, "fro") <= 0.2]),
+    "budgets": (prox.Budget(0.1), lambda x: [x >= 0, cp.sum(x, 1) <= 0.1]),
+    "caps": (prox.CappedSimplex(0.3, dim=0), lambda x: [x >= 0, x <= 0.3, cp.sum(x, 0) == 1]),
+    "L1 in a box": (prox.L1(0.3, within=prox.Box(-0.1, 1)), lambda x: [x >= -0.1]),
+}
+
+
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("curved", [0.0, 1.0])
+def test_built_in_sets_agree_with_cvxpy(name, curved):
+    matrix, offsets, (operator, constraints) = torch.randn(60, 12), torch.randn(60), SETS[name]
+
+    def losses(x):
+        return matrix @ x.flatten() - offsets + curved * x.square().sum()
+
+    result, x = minimax(losses, torch.zeros(4, 3), operator), cp.Variable((4, 3))
+    objective = cp.max(matrix.numpy() @ cp.vec(x, "C") - offsets.numpy()) + curved * cp.sum_squares(
+        x
+    )
+    objective += 0.3 * cp.sum(cp.abs(x)) if "L1" in name else 0
+    assert result.converged
+    assert_near(
+        result.value, cp.Problem(cp.Minimize(objective), constraints(x)).solve(cp.CLARABEL), 1e-6
+    )
+
+
+def test_there_is_no_matrix_of_losses_by_losses():
+    sizes = []
+
+    class Sizes(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            result = op(*args, **(kwargs or {}))
+            sizes.append(result.numel() if torch.is_tensor(result) else 0)
+            return result
+
+    with Sizes():
+        assert sized()["polynomial"]().solve().converged
+    assert max(sizes) <= 10 * 4000
+
+
+def test_a_small_optimum_in_float32():
+    t = torch.linspace(-1, 1, 200)
+    basis, target = torch.vander(t, 4, increasing=True).float(), (t + 1.01).sqrt().float()
+
+    def losses(x):
+        residuals = basis @ x[:4] / (1 + basis[:, 1:] @ x[4:]) - target
+        return residuals, -residuals
+
+    result = minimax(losses, torch.eye(7)[0].float())
+    assert result.value.item() == pytest.approx(2.78652e-4, rel=1e-2)
+
+
+def test_noisy_arithmetic_stalls_soon():
+    matrix, targets = torch.randn(6, 4).float(), torch.randn(6).float()
+
+    def losses(x):
+        return (matrix @ (x + (x.half().float() - x).detach()) - targets) ** 2
+
+    result = minimax(losses, torch.zeros(4).float())
+    assert (result.reason, result.iterations < 60) == ("stalled", True)
