@@ -25,8 +25,9 @@ def sum_rates(users: int, channels: int, draws: int, iterations: int) -> dict[st
         iterations,
     )
     found: dict[str, Any] = {}
-    for name, method in (("WMMSE", power.wmmse), ("pricing", power.pricing)):
-        curves = [method(gains, 1.0, budget, iterations) for gains in problem.gains.numpy()]
+    unjammed = [("WMMSE", power.wmmse, 1.0), ("pricing", power.pricing, 1.0)]
+    for name, method, noise in [*unjammed, ("WMMSE at noise 1/2", power.wmmse, 0.5)]:
+        curves = [method(gains, noise, budget, iterations) for gains in problem.gains.numpy()]
         found[f"{name}, no jammer"] = {
             "rates": [c[-1] for c in curves],
             "curve": curves[0],
@@ -52,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         n: sum_rates(users, n, draws, iterations) for n in tqdm(sweep, desc="channel counts")
     }
     figure, (single, mean) = harness.panels(1, 2)
-    for (name, found), style in zip(results[4].items(), ("-", "--", "-", "--"), strict=True):
+    for (name, found), style in zip(results[4].items(), ("-", "--", ":", "-", "--"), strict=True):
         single.semilogx(range(1, len(found["curve"]) + 1), found["curve"], style, label=name)
         means, sds = zip(
             *(harness.mean_and_sd(results[n][name]["rates"]) for n in sweep), strict=True

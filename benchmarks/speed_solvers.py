@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import harness
+import speed_wireless
 import torch
 from baselines import slsqp
 from baselines.beam_ascent import ascend_rates, tuned_steps
@@ -18,7 +19,7 @@ from hibsa_torch.problems import Beamforming, PowerControl
 Method = Callable[[Tensor, float], Tensor]
 """Maps a batch of channels and a tolerance to the least rates."""
 
-TOLERANCES = [digit * 10.0**-k for k in range(2, 11) for digit in (3, 1)]
+TOLERANCES = [digit * 10.0**-k for k in range(2, 11) for digit in (3, 2, 1)]
 
 
 def one_by_one(solve: Callable[[Tensor, float], float]) -> Method:
@@ -60,10 +61,12 @@ def throughput(
     tuning: Tensor,
     batch: Tensor,
     rounds: int,
+    compared: int | None = None,
 ) -> dict[str, Any]:
     """Give each method the loosest tolerance that is within 0.1% on all tuning draws, then race.
 
-    In each round the solver takes the whole batch, and SLSQP its next share of it.
+    In each round the solver takes the whole batch, and SLSQP its next share of the first
+    `compared` instances.
     """
     wanted = 0.999 * reference(tuning)
     tolerances = {
@@ -74,17 +77,17 @@ def throughput(
     }
     rates: dict[str, list[Tensor]] = {name: [] for name in methods}
     each: dict[str, list[float]] = {name: [] for name in methods}
-    for share in tqdm(batch.chunk(rounds), desc=title):
+    for share in tqdm(batch[:compared].chunk(rounds), desc=title):
         for name, method in methods.items():
             instances = batch if name == "solver" else share
             found, seconds = harness.timed(method, instances, tolerances[name])
             rates[name].append(found)
             each[name].append(seconds / len(instances))
-    best = reference(batch)
+    best = reference(batch[:compared])
     table: dict[str, Any] = {
         name: {
             "tolerance": tolerances[name],
-            "within": (torch.cat(rates[name])[: len(batch)] >= 0.999 * best).double().mean().item(),
+            "within": (torch.cat(rates[name])[: len(best)] >= 0.999 * best).double().mean().item(),
             "per_second": 1 / statistics.median(each[name]),
             "ratio": harness.ratio(each[name], each["solver"]),
         }
@@ -118,7 +121,7 @@ def time_to_bsum(draw: Callable[..., Beamforming], draws: int, iterations: int) 
     nu = max(tuned, key=lambda nu: tuned[nu][1])
     problem = draw(batch=draws)
     bsum = partial(ascend_rates, problem, tuned[nu][0]["lr"], nu=nu, stop_at=1e-7)
-    history = problem.solve(history=True).history
+    history = problem.solve(problem.start(), history=True).history
     assert history is not None
     theirs, ours = torch.tensor(bsum(iterations).curve), (-history["value"]).exp().mean(-1)
     found: dict[str, Any] = {"nu": nu, "lr": tuned[nu][0]["lr"]}
@@ -127,7 +130,7 @@ def time_to_bsum(draw: Callable[..., Beamforming], draws: int, iterations: int) 
         needed = [int((curve >= target).nonzero()[0]) for curve in (theirs, ours)]
         jobs = {
             "BSUM-LSE": partial(bsum, needed[0]),
-            "solver": partial(problem.solve, max_iter=needed[1]),
+            "solver": partial(problem.solve, problem.start(), max_iter=needed[1]),
         }
         seconds = harness.interleaved(jobs, 3)  # type: ignore[arg-type]
         faster = harness.ratio(seconds["BSUM-LSE"], seconds["solver"])[1]
@@ -152,7 +155,8 @@ def measure(device: str, quick: bool) -> dict[str, Any]:
         for n, s in ((50, 100), (1000, 0))
     ]
     covariances = [
-        beams(batch=2 if quick else n, seed=s).covariances for n, s in ((20, 100), (100, 0))
+        beams(batch=2 if quick else n, seed=s).covariances
+        for n, s in ((20, 100), (100, 0), (1000, 1))
     ]
 
     def optimum(batch: Tensor) -> Tensor:
@@ -170,5 +174,15 @@ def measure(device: str, quick: bool) -> dict[str, Any]:
         "beamforming": throughput(
             "beamforming", beam_methods(device), tight, covariances[0], covariances[1], rounds
         ),
+        "beamforming, 1,000": throughput(
+            "beamforming, batch of 1,000",
+            {name: beam_methods(device)[name] for name in ("solver", "SLSQP, autograd, logs")},
+            tight,
+            covariances[0],
+            covariances[2],
+            rounds,
+            100,
+        ),
+        **speed_wireless.measure(quick),
         "time to BSUM-LSE": time_to_bsum(beams, *((2, 10) if quick else (30, 5000))),
     }

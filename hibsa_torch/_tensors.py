@@ -17,8 +17,13 @@ def widen(tensor: Tensor) -> Tensor:
 
 
 def as_array(value: Any) -> Any:
-    """Return a NumPy copy that torch can take: in native byte order, with positive strides."""
-    array = value.__array__()
+    """Return a NumPy copy that torch can compute with, whatever its layout and type."""
+    array = value.toarray() if hasattr(value, "toarray") else value.__array__()
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    if kind == "u" and size > 1:
+        return array.astype("int64", order="C")
+    if size > {"f": 8, "c": 16}.get(kind, size):
+        return array.astype("float64" if kind == "f" else "complex128", order="C")
     return array.astype(array.dtype.newbyteorder("="), order="C")
 
 
@@ -26,12 +31,26 @@ def to_tensor(value: Any, device: str | None = None) -> Tensor:
     """Convert without losing precision: Python floats become float64."""
     if isinstance(value, Tensor):
         return value
-    if hasattr(value, "__array__"):
-        return torch.as_tensor(as_array(value), device=device)
+    if hasattr(value, "__array__") or hasattr(value, "toarray"):
+        array = as_array(value)
+        if array.dtype.kind != "O":
+            return torch.as_tensor(array, device=device)
+        value = array.tolist()  # such as MATLAB's cell arrays
+    if _holds_arrays(value):
+        parts = [to_tensor(part, device) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"a list holds arrays of shapes {[tuple(p.shape) for p in parts]}")
+        return torch.stack(parts)
     is_complex = torch.as_tensor(value, device=device).is_complex()
     return torch.as_tensor(
         value, dtype=torch.cdouble if is_complex else torch.double, device=device
     )
+
+
+def _holds_arrays(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return False
+    return any(getattr(part, "ndim", 0) or _holds_arrays(part) for part in value)
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:

@@ -23,6 +23,21 @@ def best_common_rate(
     return np.log2(1 + 1 / np.max(radii, 0))
 
 
+def bisection(gains: Array, noise: float, budget: float, accuracy: float = 1e-7) -> Array:
+    """Return the same by bisection on the common SINR, with all layouts in each linear solve."""
+    gains = gains[..., 0]
+    direct, identity = np.einsum("...kk->...k", gains), np.eye(gains.shape[-1])
+    coupling = np.swapaxes(gains, -1, -2) * (1 - identity) / direct[..., None]
+    floors = noise / direct
+    low, high = 1 / (coupling.sum(-1) + floors / budget).max(-1), (budget / floors).min(-1)
+    while (high > low * (1 + accuracy)).any():
+        sinr = np.sqrt(low * high)
+        powers = np.linalg.solve(identity / sinr[..., None, None] - coupling, floors[..., None])
+        reached = ((powers > 0) & (powers <= budget)).all((-2, -1))
+        low, high = np.where(reached, sinr, low), np.where(reached, high, sinr)
+    return np.log2(1 + low)
+
+
 def signal_and_interference(gains: Array, powers: Array, noise: float) -> tuple[Array, Array]:
     signal = np.einsum("kkn->kn", gains) * powers
     return signal, np.einsum("kjn,kn->jn", gains, powers) - signal + noise

@@ -9,17 +9,24 @@ from typing_extensions import Self
 
 from .._checks import non_negative
 from ..prox import Ball
-from .inputs import Draws, as_array, expanded, require, shaped_like
-from .links import RateResult, check_every_user_is_heard, max_min, with_rates
+from ..solvers.api import TOL_FLOAT32, TOL_FLOAT64
+from .beam_duality import as_forms, dual_start
+from .covariances import checked_covariances, factored, received_powers
+from .inputs import Draws, expanded, require, shaped_like
+from .links import RateResult, check_every_user_is_heard, max_min, with_default_tol, with_rates
 from .outage import outage_factor
 
 
 class _Channels(NamedTuple):
-    """forms[k, i] is Q[k, i] as a real vector, to be multiplied with x x^H in the same layout."""
+    """factors[k] has the columns of L[k, i] for all i side by side, where Q = L L^H.
 
-    forms: Tensor
+    The beams are multiplied by `radius`.
+    """
+
+    factors: Tensor
     noise: Tensor
     outage: Tensor
+    radius: Tensor
 
 
 class Beamforming:
@@ -47,7 +54,7 @@ class Beamforming:
         weights: Any = 1.0,
         outage: Any = 0.1,
     ) -> None:
-        self.covariances = _checked_covariances(covariances)
+        self.covariances = checked_covariances(covariances)
         users = self.covariances.shape[:-3]
         self.noise = expanded("noise", noise, users, self.covariances)
         self.budget = expanded("budget", budget, users, self.covariances)
@@ -59,9 +66,11 @@ class Beamforming:
         )
         check_every_user_is_heard(strengths[..., -1])
         self._strongest = directions[..., -1] * self.budget.sqrt()[..., None]
-        # The real part is symmetric and the imaginary part skew, so their sum loses nothing.
-        forms = (self.covariances.real + self.covariances.imag).flatten(-2)
-        self._channels = _Channels(forms, self.noise, self.outage)
+        factors, cleaned = factored(self.covariances)
+        self._forms = as_forms(cleaned).mul_(self.budget[..., None, None])
+        side_by_side = factors.transpose(-3, -2).flatten(-2)
+        noise, outage = self.noise.double(), self.outage.double()
+        self._channels = _Channels(side_by_side, noise, outage, torch.ones_like(noise[..., None]))
 
     @classmethod
     def random(
@@ -89,56 +98,50 @@ class Beamforming:
 
     def rates(self, beamformers: Any) -> Tensor:
         """Return each user's rate in bits, for beamformers[k, antenna]. Differentiable."""
-        return _rates(shaped_like("beamformers", beamformers, self._strongest), self._channels)
+        # In complex64 the rounding of a strong link's terms would drown the noise at a null.
+        beams = shaped_like("beamformers", beamformers, self._strongest.to(torch.complex128))
+        return _rates(beams, self._channels).to(self.noise.dtype)
 
     def solve(self, x0: Any = None, **options: Any) -> RateResult:
-        """Return the beamformers as `x`. `options` go to `minimax`."""
+        """Return the beamformers as `x`. `options` go to `minimax`.
+
+        Without `x0`, uplink-downlink duality first improves `start()`, usually to the solution.
+        """
         start = self._strongest if x0 is None else shaped_like("x0", x0, self._strongest)
-        require("each user's rate at x0", self.rates(start), self.rates(start) > 0, "positive")
+        if x0 is not None:
+            require("each user's rate at x0", self.rates(start), self.rates(start) > 0, "positive")
         radius = self.budget.sqrt()[..., None]
         if options.get("steps") is not None:
             result = max_min(_rates, start, Ball(radius), self._channels, self.weights, options)
             beams = result.x
         else:
-            scaled = self._channels._replace(
-                forms=self._channels.forms * self.budget[..., None, None]
-            )
-            result = max_min(_rates, start / radius, Ball(1), scaled, self.weights, options)
-            beams = result.x * radius
+            wanted, weights = options.get("tol"), self.weights.double()
+            options = with_default_tol(options, self.covariances)
+            if options.get("tol") is None and self._least_gap() > TOL_FLOAT64:
+                options["tol"] = min(self._least_gap(), TOL_FLOAT32)
+            scaled = self._channels._replace(radius=radius.double())
+            start, y0 = (start / radius).to(torch.complex128), None
+            if x0 is None:
+                start, y0 = self._dual_start(start, scaled, wanted or TOL_FLOAT64)
+            result = max_min(_rates, start, Ball(1), scaled, weights, options, y0=y0)
+            beams = (result.x * radius).to(self.covariances.dtype)
         rates = self.rates(beams)
         return with_rates(result, rates, (self.weights * rates).amin(-1), x=beams)
 
+    def _least_gap(self) -> float:
+        """Return the gap that rounding a beam to complex128 leaves at the deepest null."""
+        strongest = (self._forms.amax((-3, -1)) / self.noise).max().item()
+        return 2 * self.covariances.shape[-1] * strongest * torch.finfo(torch.float64).eps
+
+    def _dual_start(self, start: Tensor, channels: _Channels, tol: float) -> tuple[Tensor, Tensor]:
+        factors, noise, outage, radius = channels
+        parts = [self._forms, factors, radius, noise, outage, self.weights.double(), start]
+        beams, y = dual_start(*(p if start.ndim == 3 else p[None] for p in parts), tol=tol)
+        return beams.view(start.shape), y.view(start.shape[:-1])
+
 
 def _rates(beams: Tensor, channels: _Channels) -> Tensor:
-    # With x = a + ib, the real plus the imaginary part of x x^H is (a + b) a' + (b - a) b'.
-    a, b = beams.real, beams.imag
-    outer = (a + b)[..., :, None] * a[..., None, :] + (b - a)[..., :, None] * b[..., None, :]
-    powers = (outer.flatten(-2)[..., None, :] @ channels.forms.mT).squeeze(-2)
+    powers = received_powers(beams * channels.radius, channels.factors)
     signal = powers.diagonal(0, -2, -1)
     xi = outage_factor(powers.mT - torch.diag_embed(signal), channels.noise, channels.outage)
     return (xi * signal).log1p() / math.log(2)
-
-
-def _checked_covariances(given: Any) -> Tensor:
-    q = as_array("covariances", given, complex_=True)
-    if q.ndim not in (4, 5) or q.shape[-1] != q.shape[-2] or q.shape[-3] != q.shape[-4]:
-        raise ValueError(
-            "covariances must have shape (users, users, antennas, antennas), or that after a batch "
-            f"dimension; got {tuple(q.shape)}"
-        )
-    q = q.to(torch.promote_types(q.dtype, torch.complex64))
-    slack = 1e-5 * q.abs().amax((-2, -1))  # data often come rounded to float32
-    skew = (q - q.mH).abs().amax((-2, -1))
-    require("covariances", skew, skew <= slack, "Hermitian, with |Q - Q^H| = 0")
-    q = (q + q.mH) / 2
-    # Cholesky is much cheaper than the eigenvalues, which only an error needs.
-    lifted = q + torch.diag_embed(slack[..., None].expand(q.shape[:-1]))
-    if torch.linalg.cholesky_ex(lifted).info.any():
-        lowest = torch.linalg.eigvalsh(q)[..., 0]
-        require(
-            "covariances",
-            lowest,
-            lowest >= -slack,
-            "positive semidefinite, with no eigenvalue below 0",
-        )
-    return q

@@ -11,14 +11,15 @@ from .._tensors import broadcasts_to, to_tensor, widen
 
 def as_array(name: str, value: Any, *, complex_: bool = False) -> Tensor:
     """Return a finite floating-point copy. Integers and Python numbers become float64."""
-    tensor = widen(to_tensor(value).detach()).clone()
+    tensor = widen(to_tensor(value).detach()).resolve_conj().clone()
     if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.double()
     if tensor.is_complex() and not complex_:
         raise ValueError(f"{name} must be real, got {tensor.dtype}")
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: it has shape {tuple(tensor.shape)}")
-    require(name, tensor, tensor.isfinite(), "finite")
+    if not tensor.sum().isfinite():  # much faster than looking at each entry
+        require(name, tensor, tensor.isfinite(), "finite")
     return tensor
 
 
@@ -36,21 +37,29 @@ def expanded(
     tensor = as_array(name, value)
     rule = "non-negative" if zero_ok else "positive"
     require(name, tensor, tensor >= 0 if zero_ok else tensor > 0, rule)
+    given = tuple(tensor.shape)
+    if not broadcasts_to(given, shape):
+        tensor = tensor.squeeze()  # MATLAB has no scalars or vectors, only matrices
     if not broadcasts_to(tensor.shape, shape):
-        raise ValueError(
-            f"{name} has shape {tuple(tensor.shape)}, which does not fit {tuple(shape)}"
-        )
+        flipped = tensor.ndim == 2 and broadcasts_to(tensor.T.shape, shape)
+        hint = "; its axes look swapped, so pass its transpose" if flipped else ""
+        raise ValueError(f"{name} has shape {given}, which does not fit {tuple(shape)}{hint}")
     return tensor.to(like.device, like.real.dtype).expand(shape)
 
 
 def shaped_like(name: str, value: Any, like: Tensor) -> Tensor:
-    """Check the shape, and take the dtype and device of `like`. The graph is kept."""
+    """Check the shape but for axes of length 1, and take the dtype and device of `like`."""
     tensor = to_tensor(value)
-    if tensor.shape != like.shape:
-        raise ValueError(f"{name} must have shape {tuple(like.shape)}, got {tuple(tensor.shape)}")
+    given, wanted = ([size for size in t.shape if size != 1] for t in (tensor, like))
+    if given != wanted:
+        swapped = sorted(given) == sorted(wanted)
+        hint = "; its axes look swapped: instances come first, then users" if swapped else ""
+        raise ValueError(
+            f"{name} must have shape {tuple(like.shape)}, got {tuple(tensor.shape)}{hint}"
+        )
     if tensor.is_complex() and not like.is_complex():
         raise ValueError(f"{name} must be real, got {tensor.dtype}")
-    return tensor.to(like)
+    return tensor.to(like).reshape(like.shape)
 
 
 class Draws:

@@ -9,7 +9,7 @@ from typing_extensions import Self
 from ..prox import Budget
 from ..solvers import solve
 from .inputs import Draws, as_array, expanded, require, shaped_like
-from .links import Links, RateResult, checked_gains, links_of, with_rates
+from .links import Links, RateResult, checked_gains, links_of, noise_of, with_rates
 
 
 class Jamming:
@@ -38,12 +38,12 @@ class Jamming:
     ) -> None:
         self.gains = checked_gains(gains)
         self._links = links_of(self.gains, noise)
-        self.noise = self._links.noise[..., 0]
+        self.noise = noise_of(self._links)
         self.jammer_gains = shaped_like(
             "jammer_gains", as_array("jammer_gains", jammer_gains), self._links.direct
         )
         require("jammer_gains", self.jammer_gains, self.jammer_gains >= 0, "non-negative")
-        users = self.noise.shape
+        users = self._links.direct.shape[:-1]
         self.budget = expanded("budget", budget, users, self.gains, zero_ok=True)
         self.jammer_budget = expanded(
             "jammer_budget", jammer_budget, users[:-1], self.gains, zero_ok=True

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..solvers import Result, minimax
+from .._tensors import broadcasts_to
+from ..solvers import FixedSteps, Result, minimax
+from ..solvers.api import default_tol
 from .inputs import as_array, expanded, require
 
 
@@ -20,7 +22,7 @@ class RateResult(Result):
 
 
 class Links(NamedTuple):
-    """direct[k, n], cross[n, k, j] with a zero diagonal, and noise[k, n]."""
+    """direct[k, n], cross[n, k, j] with self-interference on the diagonal, and noise[k, n]."""
 
     direct: Tensor
     cross: Tensor
@@ -39,18 +41,51 @@ def checked_gains(gains: Any) -> Tensor:
     if tensor.ndim not in (3, 4) or tensor.shape[-3] != tensor.shape[-2]:
         raise ValueError(
             "gains must have shape (users, users, channels), or that after a batch dimension; "
-            f"got {tuple(tensor.shape)}"
+            f"got {tuple(tensor.shape)}{_likely_cause(tensor.shape)}"
         )
     require("gains", tensor, tensor >= 0, "non-negative (linear, not dB)")
     return tensor
 
 
-def links_of(gains: Tensor, noise: Any) -> Links:
+def _likely_cause(shape: torch.Size) -> str:
+    if len(shape) == 3 and shape[1] == shape[2]:
+        return (
+            ". For a batch of layouts on one channel pass gains[..., None]; if the first axis is "
+            "the channels, pass np.moveaxis(gains, 0, -1)"
+        )
+    if len(shape) == 4 and shape[0] == shape[1]:
+        return ". If the instances come last, as is usual in MATLAB, pass np.moveaxis(gains, -1, 0)"
+    if len(shape) == 4 and shape[2] == shape[3]:
+        return ". If the channels come second, pass np.moveaxis(gains, 1, -1)"
+    return ""
+
+
+def links_of(gains: Tensor, noise: Any, self_gains: Any = 0.0) -> Links:
     direct = gains.diagonal(0, -3, -2).mT.contiguous()
     cross = gains.movedim(-1, -3).clone(memory_format=torch.contiguous_format)
-    cross.diagonal(0, -2, -1).zero_()
-    noise = expanded("noise", noise, direct.shape[:-1], gains)
-    return Links(direct, cross, noise[..., None])
+    own = per_link("self_gains", self_gains, direct, zero_ok=True)
+    cross.diagonal(0, -2, -1).copy_(own.mT)
+    return Links(direct, cross, per_link("noise", noise, direct))
+
+
+def per_link(name: str, value: Any, direct: Tensor, zero_ok: bool = False) -> Tensor:
+    """Return values[k, n], or values[k, 1] if they fit the users alone, which is tried first."""
+    given, (*_, users, channels) = as_array(name, value), direct.shape
+    is_vector = given.squeeze().shape == (users,)
+    if given.shape == (1, users) and users == channels > 1 and direct.ndim == 2:
+        raise ValueError(
+            f"{name} of shape (1, {users}) could be for each user or for each channel; pass shape "
+            f"({users},) for the first, or ({users}, {channels}) for the second"
+        )
+    for_users = broadcasts_to(given.shape, direct.shape[:-1]) or is_vector or channels == 1
+    if for_users or given.numel() == 1:
+        return expanded(name, given, direct.shape[:-1], direct, zero_ok=zero_ok)[..., None]
+    return expanded(name, given, direct.shape, direct, zero_ok=zero_ok)
+
+
+def noise_of(links: Links) -> Tensor:
+    """Return the noise as it was given: for each user, or for each user and channel."""
+    return links.noise[..., 0] if links.noise.shape[-1] == 1 else links.noise
 
 
 def check_every_user_is_heard(strength: Tensor) -> None:
@@ -67,21 +102,57 @@ def max_min(
     data: Any,
     weights: Tensor,
     options: dict[str, Any],
+    inequalities: Callable[[Tensor, Any], Tensor] | None = None,
+    y0: Tensor | None = None,
 ) -> Result:
     """Maximise the least weighted rate.
 
     The adaptive solver gets the rates' logarithms. They have the same optima at any scale, and no
     step can switch a user off. The paper's iteration gets the rates themselves, as in the paper.
-    """
-    as_posed = options.get("steps") is not None
 
-    def losses(x: Tensor, rows: tuple[Any, Tensor]) -> Tensor:
-        weighted = rows[1] * rates(x, rows[0])
+    With `y0`, the start is expected to be the solution. Only instances whose gap says otherwise
+    are solved.
+    """
+    as_posed, batched = options.get("steps") is not None, weights.ndim == 2
+
+    def losses(x: Tensor, own: tuple[Any, Tensor]) -> Tensor:
+        weighted = own[1] * rates(x, own[0])
         return -weighted if as_posed else -weighted.log()
 
-    return minimax(losses, x0, prox, batched=weights.ndim == 2, data=(data, weights), **options)
+    def run(rows: Any, **more: Any) -> Result:
+        own = type(data)(*(part[rows] for part in data)), weights[rows]
+        limits = None if inequalities is None else lambda x, own: inequalities(x, own[0])
+        more |= {"data": own, "inequalities": limits, "y0": None if y0 is None else y0[rows]}
+        return minimax(losses, x0[rows], prox, batched=batched, **options | more)
+
+    if y0 is None or any(options.get(key) for key in ("history", "callback")):
+        return run(...)
+    checked = run(..., steps=FixedSteps(), max_iter=0, progress=False)
+    if not batched:
+        return checked if checked.converged else run(...)
+    rows = (~checked.converged).nonzero()[:, 0]
+    return _merged(checked, run(rows), rows) if len(rows) else checked
+
+
+def with_default_tol(options: dict[str, Any], like: Tensor) -> dict[str, Any]:
+    """The work is done in float64, but the default tolerance is that of the data's precision."""
+    coarse = torch.finfo(like.dtype).bits < 64 and options.get("tol") is None
+    return options | {"tol": default_tol(torch.finfo(like.dtype).eps)} if coarse else options
+
+
+def _merged(whole: Any, part: Any, rows: Tensor) -> Any:
+    """Return `whole`, a result or one of its fields, with these rows replaced."""
+    if isinstance(whole, Result):
+        return replace(whole, **_merged(vars(whole), vars(part), rows))
+    if isinstance(whole, dict):
+        return {key: _merged(value, part[key], rows) for key, value in whole.items()}
+    if isinstance(whole, list):
+        new = dict(zip(rows.tolist(), part, strict=True))
+        return [new.get(row, old) for row, old in enumerate(whole)]
+    return whole.index_copy(0, rows, part) if isinstance(whole, Tensor) else whole
 
 
 def with_rates(result: Result, rates: Tensor, value: Tensor, **replaced: Any) -> RateResult:
     fields: dict[str, Any] = vars(result) | {"value": value, **replaced}
+    fields |= {name: fields[name].to(value.dtype) for name in ("y", "gap")}
     return RateResult(**fields, rates=rates)

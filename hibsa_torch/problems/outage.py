@@ -17,6 +17,7 @@ def outage_factor(interference: Tensor, noise: Tensor, outage: Tensor) -> Tensor
     tensor(0.1194)
     """
     target = -torch.log1p(-outage)
+    differentiated = any(tensor.requires_grad for tensor in (interference, noise, outage))
 
     def excess(xi: Tensor) -> Tensor:
         return noise * xi + (interference * xi[..., None]).log1p().sum(-1) - target
@@ -30,6 +31,8 @@ def outage_factor(interference: Tensor, noise: Tensor, outage: Tensor) -> Tensor
             xi = xi - step
             if not (step.abs() > close * xi).any():
                 break
+        if not differentiated:
+            return xi
         slope = _slope(xi, interference, noise)
     # One more step leaves xi where it is, and has the implicit function's gradient.
     return xi - excess(xi) / slope

@@ -1,20 +1,36 @@
 """Max-min fair power control, the paper's problem (5)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from typing_extensions import Self
 
 from ..prox import Box, Budget
+from ..solvers import Result
+from .balance import Levels, balanced, levels_of
 from .inputs import Draws, expanded, require, shaped_like
+from .limits import budget_rows, received_rows
 from .links import (
+    Links,
     RateResult,
     check_every_user_is_heard,
     checked_gains,
     links_of,
     max_min,
+    noise_of,
+    with_default_tol,
     with_rates,
 )
+
+
+class _Layout(NamedTuple):
+    """`Links`, and the limits that users share, with  limits[l] . powers <= 1."""
+
+    direct: Tensor
+    cross: Tensor
+    noise: Tensor
+    limits: Tensor
 
 
 class PowerControl:
@@ -22,9 +38,16 @@ class PowerControl:
 
     Args:
         gains: gains[k, j, n] is the power gain from transmitter k to receiver j on channel n.
-        noise: the noise power on each channel, for all receivers or for each.
-        budget: the bound on a user's total power, for all users or for each.
+        noise: the noise power on each channel, for all receivers, for each, or as noise[k, n].
+        budget: the bound on a user's total power, for all users or for each. The default is 1, or
+            none if there is a total or a group budget.
         weights: the utility is min over k of weights[k] * rate[k].
+        self_gains: the gain with which a user's own power enters its interference, as in cell-free
+            massive MIMO. It takes the forms of `noise`.
+        total_budget: the bound on the sum of all powers.
+        groups, group_budgets: lists of transmitters, and the bound on the power of each list.
+        protected_gains, protected_limits: protected_gains[k, m, n] is the gain from transmitter k
+            to a receiver m outside the system, and the limits bound what each picks up in all.
 
     Example:
         >>> result = PowerControl([[1.0, 0.5], [0.5, 1.0]], noise=0.5).solve()
@@ -32,13 +55,36 @@ class PowerControl:
         (1.0, torch.Size([2, 1]))
     """
 
-    def __init__(self, gains: Any, noise: Any = 1.0, budget: Any = 1.0, weights: Any = 1.0) -> None:
+    def __init__(
+        self,
+        gains: Any,
+        noise: Any = 1.0,
+        budget: Any = None,
+        weights: Any = 1.0,
+        *,
+        self_gains: Any = 0.0,
+        total_budget: Any = None,
+        groups: Any = None,
+        group_budgets: Any = None,
+        protected_gains: Any = None,
+        protected_limits: Any = None,
+    ) -> None:
         self.gains = checked_gains(gains)
-        self._links = links_of(self.gains, noise)
-        self.noise = self._links.noise[..., 0]
-        self.budget = expanded("budget", budget, self.noise.shape, self.gains)
-        self.weights = expanded("weights", weights, self.noise.shape, self.gains)
-        check_every_user_is_heard(self._links.direct.sum(-1))
+        self._links = links_of(self.gains, noise, self_gains)
+        self.noise, direct = noise_of(self._links), self._links.direct
+        shared = budget_rows(direct, total_budget, groups, group_budgets)
+        if budget is None and shared.shape[-2]:
+            tightest = shared.amax(-2)
+            require("each user's share in a budget", tightest, tightest > 0, "positive")
+            budget = 1 / tightest
+        users = direct.shape[:-1]
+        self.budget = expanded("budget", 1.0 if budget is None else budget, users, self.gains)
+        self.weights = expanded("weights", weights, users, self.gains)
+        protected = received_rows(direct, protected_gains, protected_limits)
+        self._limits = torch.cat(
+            [shared[..., None].expand(*shared.shape, direct.shape[-1]), protected], -3
+        )
+        check_every_user_is_heard(direct.sum(-1))
 
     @classmethod
     def random(
@@ -58,37 +104,84 @@ class PowerControl:
         return self._links.rates(shaped_like("powers", powers, self._links.direct))
 
     def solve(self, x0: Any = None, **options: Any) -> RateResult:
-        """Return the powers as `x`. The default start spreads each budget evenly.
+        """Return the powers as `x`. `options` go to `minimax`.
 
-        `options` go to `minimax`. On one channel the optimum found is the global one.
+        On one channel the optimum is the global one, and without `x0` it is computed directly. On
+        several, the default start spreads each budget evenly.
         """
-        links, budget = self._links, self.budget[..., None]
-        channels = links.direct.shape[-1]
-        even = (budget / channels).expand_as(links.direct)
+        layout, budget = _Layout(*self._links, self._limits), self.budget[..., None]
+        even = (budget / layout.direct.shape[-1]).expand_as(layout.direct)
         start = even if x0 is None else shaped_like("x0", x0, even)
         if options.get("steps") is not None:
-            result = max_min(_rates, start, Budget(budget), links, self.weights, options)
+            excess = _excess if self._limits.shape[-3] else None
+            result = max_min(_rates, start, Budget(budget), layout, self.weights, options, excess)
             powers = result.x
         else:
             require("each user's power in x0", start.sum(-1), start.sum(-1) > 0, "positive")
-            # Shares of the budget, so that the units of power do not matter.
-            shared = links._replace(
-                direct=links.direct * budget, cross=links.cross * budget[..., None, :, :]
-            )
-            if channels == 1:  # convex in the logarithms of the powers
-                logs = (start / budget).log()
-                result = max_min(_rates_of_logs, logs, Box(None, 0), shared, self.weights, options)
-                powers = result.x.exp() * budget
-            else:
-                result = max_min(_rates, start / budget, Budget(1), shared, self.weights, options)
-                powers = result.x * budget
+            options = with_default_tol(options, self.gains)
+            result, shares = self._solve_in_shares((start / budget).double(), x0 is None, options)
+            powers = shares.to(budget.dtype) * budget
         rates = self.rates(powers)
         return with_rates(result, rates, (self.weights * rates).amin(-1), x=powers)
 
+    def _solve_in_shares(
+        self, start: Tensor, start_is_free: bool, options: dict[str, Any]
+    ) -> tuple[Result, Tensor]:
+        """Work in float64 and in shares of the budgets, so that no unit matters."""
+        direct, cross, noise = (part.double() for part in self._links)
+        budget, weights = self.budget.double()[..., None], self.weights.double()
+        each = budget[..., None, :, :]
+        layout = _Layout(direct * budget, cross * each, noise, self._limits * each)
+        shared = layout.limits.shape[-3] > 0
+        start = _within_limits(start, layout)
+        if direct.shape[-1] > 1:
+            excess = _excess if shared else None
+            result = max_min(_rates, start, Budget(1), layout, weights, options, excess)
+            return result, _within_limits(result.x, layout)
+        start, y0 = _optimum(layout, weights) if start_is_free else (start, None)
+        # In the logarithms of the powers the problem is convex.
+        of_logs = _excess_of_logs if shared else None
+        result = max_min(
+            _rates_of_logs, start.log(), Box(None, 0), layout, weights, options, of_logs, y0
+        )
+        return result, _within_limits(result.x.exp(), layout)
 
-def _rates(powers: Tensor, links: Any) -> Tensor:
-    return links.rates(powers)
+
+def _optimum(layout: _Layout, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the best powers on one channel, and the users' and shared limits' multipliers."""
+    direct, noise, heard = (
+        layout.direct[..., 0],
+        layout.noise[..., 0],
+        layout.cross[..., 0, :, :].mT,
+    )
+
+    def levels_at(powers: Tensor) -> Levels:
+        received = heard * powers[..., None, :]
+        floor = received.sum(-1) + noise
+        return levels_of(direct * powers / floor, received / floor[..., None], weights)
+
+    ones = torch.ones_like(direct)
+    limits = torch.cat([torch.diag_embed(ones), layout.limits[..., 0]], -2)
+    powers, y, prices = balanced(levels_at, ones, limits)
+    return powers[..., None], torch.cat([y, prices[..., direct.shape[-1] :]], -1)
 
 
-def _rates_of_logs(logs: Tensor, links: Any) -> Tensor:
-    return links.rates(logs.exp())
+def _rates(powers: Tensor, layout: _Layout) -> Tensor:
+    return Links(*layout[:3]).rates(powers)
+
+
+def _rates_of_logs(logs: Tensor, layout: _Layout) -> Tensor:
+    return _rates(logs.exp(), layout)
+
+
+def _excess(powers: Tensor, layout: _Layout) -> Tensor:
+    return (layout.limits * powers[..., None, :, :]).sum((-2, -1)) - 1
+
+
+def _excess_of_logs(logs: Tensor, layout: _Layout) -> Tensor:
+    return _excess(logs.exp(), layout)
+
+
+def _within_limits(powers: Tensor, layout: _Layout) -> Tensor:
+    most = torch.nn.functional.pad(_excess(powers, layout), (0, 1)).amax(-1)
+    return powers / (1 + most)[..., None, None]

@@ -33,6 +33,7 @@ def minimax(
     inequalities: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
     bounds: Any = None,
+    y0: Any = None,
     data: Any = None,
     steps: FixedSteps | None = None,
     history: bool = False,
@@ -51,6 +52,7 @@ def minimax(
         equalities: the same for h(x) = 0.
         bounds: in place of `prox`, SciPy's `Bounds`, one pair (low, high), or a pair for each
             variable. None leaves a side open.
+        y0: the losses' weights to start from, followed by the constraints' multipliers.
 
     Example:
         >>> result = minimax(lambda x: (x - torch.tensor([0.0, 2.0])) ** 2, torch.tensor([5.0]))
@@ -62,7 +64,7 @@ def minimax(
     for name, function in functions.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function of x, got {function!r}")
-    problem = MinimaxProblem(functions, Side("x0", x0, prox_from(prox, bounds), batched), data)
+    problem = MinimaxProblem(functions, Side("x0", x0, prox_from(prox, bounds), batched), data, y0)
     return _run(problem, tol, max_iter, steps, history, callback, progress)
 
 
@@ -113,6 +115,10 @@ def solve(
     return _run(Problem(f, x, y, data), tol, max_iter, steps, history, callback, progress)
 
 
+def default_tol(eps: float) -> float:
+    return TOL_FLOAT64 if eps <= torch.finfo(torch.float64).eps else TOL_FLOAT32
+
+
 def _run(
     problem: Problem,
     tol: float | None,
@@ -123,8 +129,7 @@ def _run(
     progress: bool,
 ) -> Result:
     max_iter = count("max_iter", max_iter, least=0)
-    default = TOL_FLOAT64 if problem.eps < 1e-10 else TOL_FLOAT32
-    limit = default if tol is None else non_negative("tol", tol)
+    limit = default_tol(problem.eps) if tol is None else non_negative("tol", tol)
     method: Method
     if steps is None and (view := Composite.of(problem)) is not None:
         method = ModelIteration(problem, view, limit, relative=tol is None)

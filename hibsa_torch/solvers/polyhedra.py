@@ -71,7 +71,14 @@ def x_set(side: Side) -> tuple[Tensor, Tensor, RowSet]:
             )
         elif isinstance(within, Ball):
             limit = _per_vector(block, within.radius, within.dim, like).square() / 2
-            pieces.append(_rows(like, start + _vectors(block, within), limit, 0.0, math.inf, True))
+            members = (start + _vectors(block, within)).to(like.device)
+            # A ball of radius zero has no gradient at its one point, so bounds hold that.
+            is_point = (limit == 0).repeat_interleave(members.shape[1], 1)
+            for bound in (low, high):
+                bound[:, members.flatten()] = bound[:, members.flatten()].masked_fill(is_point, 0)
+            pieces.append(
+                _rows(like, members, limit.masked_fill(limit == 0, 1), 0.0, math.inf, True)
+            )
         elif within is not None:
             low[:, span], total = 0, like.new_ones(())
             if isinstance(within, CappedSimplex):

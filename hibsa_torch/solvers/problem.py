@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tensors import to_tensor
 from ..prox import NonNegative, Simplex
 from .data import Data
 from .derivatives import jacobian
@@ -128,7 +129,9 @@ class MinimaxProblem(Problem):
 
     has_losses = True
 
-    def __init__(self, functions: dict[str, Callable[..., Any]], x: Side, data: Any) -> None:
+    def __init__(
+        self, functions: dict[str, Callable[..., Any]], x: Side, data: Any, y0: Any
+    ) -> None:
         """`functions` has the "losses", and may have "inequalities" and "equalities"."""
         super().__init__(functions["losses"], x, x, data)
         self.functions, self.sizes, self.parts = {}, {}, []
@@ -151,6 +154,11 @@ class MinimaxProblem(Problem):
         like = start.detach().to(x.precision)
         starts = [like.new_zeros(len(like), size) for size in self.sizes.values()]
         starts[0] += 1 / self.sizes["losses"]
+        if y0 is not None:
+            given, size = to_tensor(y0).to(like), sum(self.sizes.values())
+            if given.shape != ((len(like), size) if x.batched else (size,)):
+                raise ValueError(f"y0 needs {size} entries an instance, got {tuple(given.shape)}")
+            starts = list(given.reshape(len(like), size).split(list(self.sizes.values()), 1))
         starts = starts if x.batched else [part[0] for part in starts]
         self.y = Side("y", starts, [proxes[name] for name in self.sizes], x.batched)
 

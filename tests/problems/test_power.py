@@ -116,7 +116,7 @@ def test_baselines_raise_the_sum_rate_monotonically_and_water_fill(method):
         (lambda: PowerControl(np.eye(2), noise=0), "noise must be positive, got 0"),
         (lambda: PowerControl(np.eye(2), budget=[1, 2, 3]), r"budget has shape \(3,\)"),
         (lambda: PowerControl(np.eye(2)).solve([[0.0], [1.0]]), "x0 must be positive"),
-        (lambda: Jamming(np.eye(2), np.ones((1, 2))), r"jammer_gains must have shape \(2, 1\)"),
+        (lambda: Jamming(np.eye(2), np.ones((1, 3))), r"jammer_gains must have shape \(2, 1\)"),
         (lambda: Jamming(np.eye(2), [[1], [-1]]), "jammer_gains must be non-negative"),
     ],
 )
