@@ -6,7 +6,7 @@ CORE_TESTS := tests/optimizer tests/losses tests/prox tests/solvers tests/proble
 	tests/test_checkpoint_format.py tests/test_schedules.py tests/test_theory.py \
 	$(addprefix tests/stacks/test_,compile.py distributed.py meta_device.py mixed_precision.py)
 
-.PHONY: mnist test test-oldest lint
+.PHONY: mnist test test-oldest lint docs gpu
 
 mnist: .venv/.mnist-installed
 	$(BIN)/hibsa mnist $(ARGS)
@@ -27,6 +27,12 @@ lint: .venv/.dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev-installed
+	$(BIN)/mkdocs build --strict --quiet
+
+gpu: .venv/.dev-installed
+	$(BIN)/python benchmarks/gpu_report.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

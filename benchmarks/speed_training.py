@@ -30,10 +30,12 @@ class OpCounter(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-def ops_in(job: Job) -> int:
+def ops_in(job: Job, calls: int) -> float:
+    """Return the mean over several calls, since some work is not done in every step."""
     with OpCounter() as counter:
-        job()
-    return counter.count
+        for _ in range(calls):
+            job()
+    return counter.count / calls
 
 
 def training_jobs(device: str, compiled: bool) -> dict[str, Job]:
@@ -52,10 +54,11 @@ def training_jobs(device: str, compiled: bool) -> dict[str, Job]:
 
         return job
 
-    def sgd() -> Job:
+    def sgd(foreach: bool) -> Job:
         model = reference_network().to(device)
         return loop(
-            torch.optim.SGD(model.parameters(), 0.01), lambda: cross_entropy(model(inputs), labels)
+            torch.optim.SGD(model.parameters(), 0.01, foreach=foreach),
+            lambda: cross_entropy(model(inputs), labels),
         )
 
     def with_tensor() -> Job:
@@ -66,9 +69,12 @@ def training_jobs(device: str, compiled: bool) -> dict[str, Job]:
         optimizer = HiBSA(model.parameters(), [y], max_prox=prox.Simplex())
         return loop(optimizer, lambda: y @ (averaging @ losses(model)))
 
-    def with_loss(wrap: Callable[[Any], Any] = lambda f: f, operator: Any = None) -> Job:
-        model, robust = reference_network().to(device), RobustLoss(2, operator).to(device)
-        return loop(HiBSA(model.parameters(), robust), wrap(lambda: robust(losses(model), groups)))
+    def with_loss(
+        wrap: Callable[[Any], Any] = lambda f: f, floor: float = 0.0, **options: Any
+    ) -> Job:
+        model, robust = reference_network().to(device), RobustLoss(2, floor=floor).to(device)
+        optimizer = HiBSA(model.parameters(), robust, **options)
+        return loop(optimizer, wrap(lambda: robust(losses(model), groups)))
 
     def with_cooper() -> Job:
         model = reference_network()
@@ -79,10 +85,14 @@ def training_jobs(device: str, compiled: bool) -> dict[str, Job]:
 
         return partial(cooper_step(torch.optim.SGD(model.parameters(), 0.01), 1, 0.01), evaluate)
 
-    jobs = {"SGD": sgd(), "step(), y as a tensor": with_tensor(), "RobustLoss": with_loss()}
-    jobs["RobustLoss, tensor path"] = with_loss(
-        operator=lambda v, step: prox.simplex.onto_simplex(v)
-    )
+    jobs = {
+        "SGD": sgd(False),
+        "SGD, foreach as on a GPU": sgd(True),
+        "step(), y as a tensor": with_tensor(),
+        "RobustLoss": with_loss(),
+    }
+    jobs["RobustLoss, auto"] = with_loss(floor=0.5, rho="auto")
+    jobs["RobustLoss, capturable"] = with_loss(capturable=True)
     if device == "cpu":
         jobs["Cooper"] = with_cooper()
     if compiled:
@@ -114,7 +124,9 @@ def size_jobs(device: str, sizes: list[int]) -> dict[str, Job]:
     def robust_step(groups: int) -> Job:
         losses = torch.rand(1024, device=device, requires_grad=True)
         ids, robust = torch.randint(groups, (1024,), device=device), RobustLoss(groups).to(device)
-        return partial(HiBSA([losses], robust, lr=0.0).step, lambda: robust(losses, ids))
+        return partial(
+            HiBSA([losses], robust, lr=0.0, rho=0.01 / groups).step, lambda: robust(losses, ids)
+        )
 
     jobs = {f"step, {n // 10:,} groups": robust_step(n // 10) for n in sizes}
     return jobs | {
@@ -140,7 +152,7 @@ def measure(
         found[name] = {
             "ms": 1e3 * medians[name],
             "ratio": harness.ratio(seconds[name], seconds[over]),
-            "ops": None if "compiled" in name else ops_in(job),
+            "ops": None if "compiled" in name else ops_in(job, 7 * repeats),
             "peak_mb": harness.peak_bytes(job, device) / 1e6,
             "first_call_s": warm_up[name],
         }

@@ -26,7 +26,7 @@ class GroupAdvice:
     def __init__(self, groups: int) -> None:
         self.groups = groups
         self.samples: int | None = None
-        self._steps = 0
+        self._steps = self._checks = 0
         self._advised = False
         self._loss = Readout()
         self.forget_freshness()
@@ -48,7 +48,8 @@ class GroupAdvice:
     def check(self, rho: float | None, running: dict[str, Tensor]) -> None:
         if self._advised or not rho:
             return
-        if self._steps == ADVISE_AT:
+        self._checks += 1
+        if self._checks == ADVISE_AT:
             means = running["sums"].abs().sum() / running["counts"].sum()
             self._loss.send(None, means.nan_to_num()[None])
         for _, loss in self._loss.take():

@@ -99,6 +99,8 @@ def checked_step(name: str, step: Any) -> float | Tensor:
             "rho='auto' needs a RobustLoss or ConstrainedLoss. For tensors give a number, if need "
             "be in their own group: {'params': [y], 'rho': 0.01}"
         )
+    if isinstance(step, Tensor) and step.is_meta:
+        return step
     number = non_negative(name, DEFAULT_STEP if step is None else step)
     return step if isinstance(step, Tensor) else number
 

@@ -34,4 +34,4 @@ class GroupBuilder:
         shared.update({key: entry for key, entry in state["state"].items() if not is_mark(entry)})
         problem.iteration, problem.skipped = state["iteration"], state["skipped"]
         kept = {name: state[name] for name in ("nonfinite", "distributed")}
-        return kept | {"_problem": problem, "defaults": problem.x.defaults}
+        return kept | {"capturable": False, "_problem": problem, "defaults": problem.x.defaults}

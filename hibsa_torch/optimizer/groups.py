@@ -10,6 +10,7 @@ from ..prox.base import ProxLike
 from ..schedules import Schedule, value_at
 from ..updates import Surrogate, damped
 from . import trainers
+from .clock import Clock, weight_on_device
 
 Options = dict[str, Any]
 
@@ -35,6 +36,7 @@ class Group:
     step_name: str
     side_name: str
     follows_lr = True
+    clock: Clock | None = None
     hidden: tuple[str, ...] = ("prox", "surrogate")
     """Attributes that the view answers for but does not list, since trainers save what it lists."""
 
@@ -65,10 +67,18 @@ class Group:
         """Return the values that the group stands for."""
         return self.params
 
-    def rates(self, r: int) -> tuple[Any, float]:
+    def rates(self, r: Any) -> tuple[Any, Any]:
         """Return the damped step length of iteration r, and its beta or gamma."""
+        if isinstance(r, Tensor):
+            on_device = weight_on_device(self.weight_name, self.schedule, r)
+            return damped(self.options["lr"], on_device), on_device
         weight = value_at(self.weight_name, self.schedule, r)
         return damped(non_negative(self.step_name, self.options["lr"]), weight), weight
+
+    def latest_weight(self) -> Any:
+        if self.clock is not None and self.clock.on_device is not None and callable(self.schedule):
+            self.weight = self.schedule(max(self.clock.read(), 1))
+        return self.weight
 
     def own_keys(self) -> tuple[str, ...]:
         """Return the listed keys that are not in `options`."""
@@ -103,7 +113,7 @@ class GroupView(MutableMapping[str, Any], _Dict):
     def __getitem__(self, key: str) -> Any:
         group = self.group
         if key in group.own_keys():
-            return group.maximize if key == "maximize" else group.weight
+            return group.maximize if key == "maximize" else group.latest_weight()
         if key == "weight_decay" and key not in group.options:
             return 0.0  # lr monitors read it from every group
         return getattr(group, key) if key in group.hidden else group.options[key]

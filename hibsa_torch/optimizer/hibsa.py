@@ -13,6 +13,7 @@ from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
 from ..updates import Surrogate
 from . import state_format, trainers
+from .clock import is_capturing, runs_on_device, undone_if, weight_on_device
 from .guard import POLICIES, NonFiniteGradient
 from .iteration import Closure, Iteration
 from .moves import Moves, apply, ready_to_compile
@@ -53,6 +54,8 @@ class HiBSA(Optimizer):
             waiting for the device and, with a closure, of a copy of the parameters.
         distributed: average y's gradients over the default process group if there is one (True),
             over the given process group, or not at all (False).
+        capturable: keep the iteration count and the schedules on the device, so that `step()` can
+            be captured in a CUDA graph or compiled whole. Rates that change must be tensors there.
 
     Attributes:
         iteration: the number of steps taken.
@@ -73,6 +76,7 @@ class HiBSA(Optimizer):
     """
 
     _problem: Problem
+    capturable: bool
 
     def __init__(
         self,
@@ -91,10 +95,17 @@ class HiBSA(Optimizer):
         max_surrogate: Surrogate | None = None,
         nonfinite: str = "propagate",
         distributed: Ranks = True,
+        capturable: bool = False,
     ) -> None:
         if nonfinite not in POLICIES:
             raise ValueError(f"nonfinite must be one of {POLICIES}, got {nonfinite!r}")
-        self.nonfinite, self.distributed = nonfinite, distributed
+        if capturable and nonfinite != "propagate":
+            raise ValueError(
+                f"nonfinite={nonfinite!r} waits for the device, so it is not capturable"
+            )
+        for name, schedule in (("beta", beta), ("gamma", gamma)) if capturable else ():
+            weight_on_device(name, schedule, torch.ones(()))
+        self.nonfinite, self.distributed, self.capturable = nonfinite, distributed, capturable
         problem = Problem(
             min_params,
             max_params,
@@ -106,6 +117,9 @@ class HiBSA(Optimizer):
         # This is how torch restores an optimizer whose groups exist already. It sets up the hooks.
         self.__setstate__({"_problem": problem, "defaults": dict(problem.x.defaults)})
         self.defaults = problem.x.defaults
+        if capturable:
+            problem.clock.move_to(problem.x.params()[0].device)
+            problem.complete_state()
 
     @property
     def iteration(self) -> int:
@@ -174,10 +188,19 @@ class HiBSA(Optimizer):
         """
         if torch.compiler.is_compiling():
             return self._compiled_step(closure)
+        if not self.capturable and is_capturing():
+            raise RuntimeError(
+                "a captured step would repeat today's gamma and iteration count for ever; "
+                "pass capturable=True to HiBSA, and to any optimizer that it wraps"
+            )
         with torch.no_grad():
             if closure is not None:
                 return self._closure_step(closure)
-            self._simultaneous_step()
+            overflow = getattr(self, "found_inf", None)
+            if overflow is None:
+                self._simultaneous_step()
+            else:
+                self._scaled_step(getattr(self, "grad_scale", None), overflow)
         return None
 
     @torch.no_grad()
@@ -192,7 +215,7 @@ class HiBSA(Optimizer):
         """Reset the gradients, and what the loss modules have recorded for the next step."""
         problem = self._problem
         problem.zeroed = True
-        problem.x.refresh(max(problem.iteration, 1))
+        problem.x.refresh(problem.clock)
         for side in problem.sides():
             side.clear(set_to_none is not False)
 
@@ -238,7 +261,7 @@ class HiBSA(Optimizer):
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        names = ("_problem", "defaults", "nonfinite", "distributed")
+        names = ("_problem", "defaults", "nonfinite", "distributed", "capturable")
         return {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -267,11 +290,36 @@ class HiBSA(Optimizer):
         groups = [g | {"params": [params[i] for i in g["params"]]} for g in saved["param_groups"]]
         return groups, {params[index]: entry for index, entry in saved["state"].items()}
 
-    def _begin(self, closure: Closure | None = None) -> Iteration:
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler's name for an optimizer that needs no host synchronisation to skip a step."""
+        problem = self._problem
+        if trainers.is_lightning_asking() or self.nonfinite != "propagate":
+            return False
+        plain = all(runs_on_device(g.schedule) and g.surrogate is None for g in problem.groups())
+        return plain and problem.x.handles_scaling()
+
+    def _scaled_step(self, scale: Tensor | None, overflow: Tensor) -> None:
+        problem, skipped = self._problem, overflow != 0
+        problem.clock.move_to(overflow.device)
+        for param in (param for y in problem.ys for param in y.params()):
+            if scale is not None and param.grad is not None:
+                param.grad = param.grad / scale
+        undo = undone_if(skipped, [tensor for y in problem.ys for tensor in y.learned()])
+        iteration = self._begin(on_device=True)
+        with problem.x.scaled(scale, overflow):
+            apply(iteration.simultaneous_moves())
+        iteration.finish()
+        undo()
+        problem.count_step(skipped)
+
+    def _begin(self, closure: Closure | None = None, on_device: bool = False) -> Iteration:
         problem, guarded = self._problem, self.nonfinite != "propagate"
         problem.groups()
         problem.check_rates()
-        r = problem.iteration + 1
+        if not (on_device or self.capturable):
+            problem.clock.move_to(None)
+        r = problem.clock.next()
         return Iteration(problem.x, problem.ys, r, self.distributed, guarded, closure)
 
     def _simultaneous_step(self) -> None:
@@ -285,6 +333,10 @@ class HiBSA(Optimizer):
         with torch.no_grad():
             if closure is not None:
                 return eager(self._closure_step)(closure)
+            if self.capturable:
+                iteration = self._begin()
+                apply(iteration.simultaneous_moves())
+                return self._finish(iteration)
             planned = eager(self._plan)(compiled=True)
             if planned is not None:
                 apply(planned[1])

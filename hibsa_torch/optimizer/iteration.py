@@ -22,6 +22,7 @@ class Iteration:
     """Reads and checks all options first, so that a bad one is found before anything moves.
 
     Attributes:
+        r: the iteration's number, which is a tensor where nothing may depend on the host.
         rates: each group's damped step length, and its beta or gamma.
         first_loss: what the closure's first call returned.
     """
@@ -30,7 +31,7 @@ class Iteration:
         self,
         x: MinSide,
         ys: list[MaxSide],
-        r: int,
+        r: Any,
         ranks: Ranks,
         guarded: bool,
         closure: Closure | None = None,
@@ -77,8 +78,9 @@ class Iteration:
     def finish(self) -> None:
         for y in self.ys:
             y.finish(self)
-        for group, (_, weight) in self.rates.items():
-            group.weight = weight
+        if not isinstance(self.r, Tensor):
+            for group, (_, weight) in self.rates.items():
+                group.weight = weight
 
     def gap(self, lr: float, rho: float) -> Tensor:
         """Return the stationarity gap (16), and leave the gradients as they were."""

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from .._ranks import copy_into
+from .._tensors import Scalar
 from ..losses.weighted import WeightedLoss
 from ..prox.base import check_prox
 from ..updates import residuals
 from .arguments import is_auto
+from .clock import is_capturing
 from .groups import Group, MaxGroup, Options
 from .max_tensors import checked_max_options, max_group
 from .moves import Moves
@@ -28,9 +30,10 @@ class LossGroup(MaxGroup):
     hidden = (*MaxGroup.hidden, "loss")
     loss: WeightedLoss
 
-    def chosen_rho(self) -> float:
-        """Return rho as it is before any scheduler."""
-        return float(self.options["initial_lr" if "initial_lr" in self.options else "lr"])
+    def chosen_rho(self) -> float | None:
+        """Return rho as it is before any scheduler, unless that would wait for the device."""
+        rho = self.options["initial_lr" if "initial_lr" in self.options else "lr"]
+        return float(rho) if getattr(rho, "is_cpu", True) else None
 
     def tensors(self) -> list[Tensor]:
         return [self.loss.weights]
@@ -124,9 +127,13 @@ class MaxLoss(MaxSide):
 
     def finish(self, iteration: "Iteration") -> None:
         step, gamma = iteration.rates[self.group]
-        self._commit(*((1.0, 1.0) if self._auto else (step, step * gamma)))
+        step, pull = (1.0, 1.0) if self._auto else (step, step * gamma)
+        if isinstance(iteration.r, Tensor):  # so that the loss keeps off the host as well
+            step = step if isinstance(step, Tensor) else torch.full_like(iteration.r, step)
+        self._commit(step, pull)
         self._committed = False
-        self.loss.advise(None if self._auto else self.group.chosen_rho())
+        if not (torch.compiler.is_compiling() or is_capturing()):
+            self.loss.advise(None if self._auto else self.group.chosen_rho())
 
     def skip(self) -> None:
         self.clear()
@@ -179,7 +186,7 @@ class MaxLoss(MaxSide):
         self.loss.load_statistics(statistics)
         replace_options(self.group, options)
 
-    def _commit(self, step: float, pull: float) -> bool:
+    def _commit(self, step: Scalar, pull: Scalar) -> bool:
         """Return whether there was a record to commit."""
         recorded = self.loss.ledger.peek() is not None
         self.loss.ledger.watch.step(recorded)

@@ -133,7 +133,8 @@ class MaxTensors(MaxSide):
 
     def skip(self) -> None:
         self._pooled = False
-        self._spent.mark(self.params())
+        if not torch.compiler.is_compiling():
+            self._spent.mark(self.params())
 
     def snapshot(self) -> Undo:
         restore_values, params = super().snapshot(), self.params()

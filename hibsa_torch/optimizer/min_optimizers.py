@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..schedules import value_at
 from . import arguments, wrappable, wrapped_state
+from .clock import Clock
 from .groups import Group, MinGroup, Options
 from .mistakes import InnerStepHook
 from .moves import Moves, project
@@ -39,8 +39,8 @@ class WrappedGroup(MinGroup):
     def own_keys(self) -> tuple[str, ...]:
         return tuple(key for key in super().own_keys() if key not in self.theirs)
 
-    def rates(self, r: int) -> tuple[Any, float]:
-        if self.prox is None and value_at("beta", self.schedule, r) == 0:
+    def rates(self, r: Any) -> tuple[Any, Any]:
+        if self.prox is None and not callable(self.schedule) and self.schedule == 0:
             return None, 0.0  # its lr may be None, or a tensor that is costly to read
         return super().rates(r)
 
@@ -88,9 +88,10 @@ class MinOptimizers(MinSide):
         self._bind(group, len(optimizer.param_groups) - 1)
         self.groups.append(group)
 
-    def refresh(self, r: int) -> None:
+    def refresh(self, clock: Clock) -> None:
         if sum(len(optimizer.param_groups) for optimizer in self.optimizers) == len(self.groups):
             return
+        r = max(clock.read(), 1)
         for optimizer in self.optimizers:
             for place in range(len(self._groups_of(optimizer)), len(optimizer.param_groups)):
                 group = self._checked(optimizer, optimizer.param_groups[place], self.groups, r)
@@ -109,6 +110,22 @@ class MinOptimizers(MinSide):
 
     def plan(self, block: list[WrappedGroup], iteration: "Iteration", moves: Moves) -> None:
         moves.calls.append(partial(self._step, {group: iteration.rates[group] for group in block}))
+
+    def handles_scaling(self) -> bool:
+        """Whether a step that the device skips, as fused optimizers can, leaves x as it is."""
+        fused = all(getattr(o, "_step_supports_amp_scaling", False) for o in self.optimizers)
+        plain = all(g.prox is None and g.schedule == 0 for g in self.groups)
+        return fused and plain
+
+    @contextlib.contextmanager
+    def scaled(self, scale: Tensor | None, overflow: Tensor) -> Iterator[None]:
+        for optimizer in self.optimizers:
+            vars(optimizer).update(grad_scale=scale, found_inf=overflow)
+        try:
+            yield
+        finally:
+            for optimizer in self.optimizers:
+                del vars(optimizer)["grad_scale"], vars(optimizer)["found_inf"]
 
     def create_state(self) -> None:
         self._step_all()
@@ -188,7 +205,7 @@ class MinOptimizers(MinSide):
 
     def _step(self, rates: dict[WrappedGroup, tuple[Any, float]]) -> None:
         resting = [param for group in self.groups if group not in rates for param in group.params]
-        damped = {group: step for group, (step, beta) in rates.items() if beta}
+        damped = {group: step for group, (step, _) in rates.items() if group.schedule != 0}
         if resting or damped:
             with _without_gradients(resting), _with_rates(damped):
                 self._step_all()
@@ -228,7 +245,7 @@ def _with_rates(steps: dict[WrappedGroup, Any]) -> Iterator[None]:
         for group, rate in rates.items():
             step = steps[group]
             group.options["lr"] = (
-                rate.new_full(rate.shape, step) if isinstance(rate, Tensor) else step
+                torch.empty_like(rate).fill_(step) if isinstance(rate, Tensor) else step
             )
         yield
     finally:

@@ -4,8 +4,11 @@ import itertools
 from collections import defaultdict
 from typing import Any
 
+from torch import Tensor
+
 from .._ranks import Ranks
 from . import arguments, state_format
+from .clock import Clock
 from .groups import Group, GroupView, Options
 from .max_loss import MaxLoss
 from .max_tensors import MaxTensors
@@ -37,7 +40,7 @@ class Problem:
         ranks: Ranks,
     ) -> None:
         self.state: dict[Any, Any] = defaultdict(dict)
-        self.iteration = self.skipped = 0
+        self.clock, self.skipped = Clock(), 0
         self.serial = next(_serials)
         self.zeroed = self._state_is_complete = False
         self.views: list[Any] = []
@@ -64,12 +67,20 @@ class Problem:
         for side in self.sides():
             side.adopt()
 
+    @property
+    def iteration(self) -> int:
+        return self.clock.read()
+
+    @iteration.setter
+    def iteration(self, steps: int) -> None:
+        self.clock.set(steps)
+
     def sides(self) -> list[Side]:
         return [self.x, *self.ys]
 
     def groups(self) -> list[Group]:
         """Return the groups in the order of `views`, after any change made behind our back."""
-        self.x.refresh(max(self.iteration, 1))
+        self.x.refresh(self.clock)
         if len(self.views) != len(self._listed):
             self.arrange(list(self.views))
         if len(self._listed) != sum(len(side.groups) for side in self.sides()):
@@ -115,8 +126,8 @@ class Problem:
                     group.rewritten = False
                     self._rates.check(self.x.groups, group)
 
-    def count_step(self) -> None:
-        self.iteration += 1
+    def count_step(self, skipped: Tensor | None = None) -> None:
+        self.clock.tick(skipped)
         if not self._state_is_complete:
             self.complete_state()
 
@@ -170,6 +181,8 @@ class Problem:
         new = [group for side in self.sides() for group in side.groups if group not in self._listed]
         self._listed += new
         self._rates.note(new)
+        for group in new:
+            group.clock = self.clock
         self.views += [GroupView(group) for group in new]
 
 

@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._ranks import copy_into, gathered
 from .._tensors import widen
 from ..updates import residuals
+from .clock import Clock
 from .groups import Group
 from .moves import Moves
 from .state import State
@@ -129,11 +131,19 @@ class MinSide(Side):
     def create_state(self) -> None:
         """Take the step with zero rates and gradients by which a checkpointer asks for state."""
 
+    def handles_scaling(self) -> bool:
+        """Whether it can unscale its gradients and skip a step on the device, for GradScaler."""
+        return False
+
+    def scaled(self, scale: Tensor | None, overflow: Tensor) -> AbstractContextManager[None]:
+        """Within this, steps do so."""
+        raise NotImplementedError
+
     def shared_state(self) -> State:
         """Return what the optimizer shows as its `state`."""
         return self.state
 
-    def refresh(self, r: int) -> None:
+    def refresh(self, clock: Clock) -> None:
         """Notice groups that came in by another way than `add`."""
         return
 

@@ -63,7 +63,10 @@ def pack(records: dict[Group, Record], kinds: dict[Group, str], iteration: int) 
         indices = list(range(first, first + len(record.entries)))
         first += len(indices)
         state |= {i: e for i, e in zip(indices, record.entries, strict=True) if e is not None}
-        ours = {group.weight_name: float(group.weight), "schedule": _describe(group.schedule)}
+        ours = {
+            group.weight_name: float(group.latest_weight()),
+            "schedule": _describe(group.schedule),
+        }
         ours |= {"format_version": FORMAT_VERSION, "iteration": iteration}
         ours |= {"kind": kinds[group], "shapes": _shapes(group)}
         shadowed = {key: record.options[key] for key in ours if key in record.options}

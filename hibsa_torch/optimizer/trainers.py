@@ -46,6 +46,11 @@ def is_resuming_fine_tuning() -> bool:
     return any(_module(frame).endswith(".callbacks.finetuning") for frame in _callers(3))
 
 
+def is_lightning_asking() -> bool:
+    """Lightning refuses to clip for an optimizer that unscales, and otherwise unscales itself."""
+    return _module(sys._getframe(2)).startswith(_LIGHTNING)
+
+
 def is_checkpointer_calling() -> bool:
     """torch.distributed.checkpoint asks for state by a step with zero rates and gradients."""
     return any(_module(frame) == _CHECKPOINTER for frame in _callers(_MOST_FRAMES))

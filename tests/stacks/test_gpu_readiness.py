@@ -81,6 +81,28 @@ def test_the_losses_stay_on_the_device(kind, rho, micro_batches, steps):
     assert recorder.devices == {"meta"}
 
 
+def test_a_robust_step_adds_at_most_24_ops():
+    x, groups, robust = torch.ones(8, requires_grad=True), torch.arange(8) % 4, RobustLoss(4)
+
+    def ops(opt, loss):
+        for _ in range(5):
+            with Recorder() as recorder:
+                opt.zero_grad()
+                loss().backward()
+                opt.step()
+        return sum(not op.is_view for op in recorder.ops)
+
+    plain = ops(torch.optim.SGD([x], foreach=True), lambda: (2 * x)[0])
+    assert ops(HiBSA([x], robust), lambda: robust(2 * x, groups)) <= plain + 24
+
+
+def test_a_plan_with_ids_on_the_cpu_leaves_the_loss_on_its_device():
+    robust = RobustLoss(3).to("meta")
+    robust.plan([torch.arange(6) % 3])
+    assert robust.weights.is_meta
+    assert robust.ledger.plan.shares.is_meta
+
+
 def test_the_fake_device_does_notice_a_synchronisation():
     with FakeTensorMode(), pytest.raises(DataDependentOutputException):
         HiBSA([with_gradient(3)], [with_gradient(3)], nonfinite="raise").step()

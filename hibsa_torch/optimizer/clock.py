@@ -1,0 +1,89 @@
+"""The iteration count, on the host or on the device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..schedules import PowerLaw
+
+_cannot_capture: list[Any] = []
+
+
+class Clock:
+    """On the device, a graph's replay or a step that the device may skip can advance the count."""
+
+    def __init__(self) -> None:
+        self._steps = 0
+        self.on_device: Tensor | None = None
+
+    def read(self) -> int:
+        """Return the steps taken. On the device, this waits for it."""
+        return self._steps if self.on_device is None else int(self.on_device)
+
+    def set(self, steps: int) -> None:
+        self._steps = steps
+        if self.on_device is not None:
+            self.on_device.fill_(steps)
+
+    def next(self) -> Any:
+        return (self._steps if self.on_device is None else self.on_device) + 1
+
+    def tick(self, skipped: Tensor | None = None) -> None:
+        if self.on_device is None:
+            self._steps += 1
+        else:
+            self.on_device.add_(1 if skipped is None else ~skipped)
+
+    def move_to(self, device: torch.device | None) -> None:
+        """None stands for the host."""
+        if device is None and self.on_device is not None:
+            self._steps, self.on_device = self.read(), None
+        elif device is not None and self.on_device is None:
+            dtype = torch.float32 if device.type == "mps" else torch.float64
+            self.on_device = torch.full((), self._steps, dtype=dtype, device=device)
+        elif self.on_device is not None:
+            self.on_device = self.on_device.to(device)
+
+
+def runs_on_device(schedule: Any) -> bool:
+    return not callable(schedule) or type(schedule).__call__ is PowerLaw.__call__
+
+
+def weight_on_device(name: str, schedule: Any, r: Tensor) -> Tensor | float:
+    if not runs_on_device(schedule):
+        raise ValueError(
+            f"capturable=True needs a number or a PowerLaw as {name}, got {schedule!r}: a graph "
+            "would repeat the value of the step at which it was captured"
+        )
+    return schedule.scale * r**schedule.power + schedule.offset if callable(schedule) else schedule
+
+
+def is_capturing() -> bool:
+    ask = torch.cuda.is_current_stream_capturing
+    if ask in _cannot_capture:
+        return False
+    try:
+        return ask()
+    except (RuntimeError, AssertionError):  # there is no CUDA, and finding that out is slow
+        _cannot_capture.append(ask)
+        return False
+
+
+def undone_if(skipped: Tensor, tensors: list[Tensor]) -> Callable[[], None]:
+    """Return a function that brings back the tensors' present values where `skipped` holds."""
+    alike: dict[Any, list[Tensor]] = {}
+    for tensor in tensors:
+        alike.setdefault((tensor.dtype, tensor.device), []).append(tensor)
+    before = [torch.cat([tensor.reshape(-1) for tensor in same]) for same in alike.values()]
+
+    def undo() -> None:
+        for same, old in zip(alike.values(), before, strict=True):
+            kept = torch.where(
+                skipped.to(old.device), old, torch.cat([t.reshape(-1) for t in same])
+            )
+            parts = zip(kept.split([tensor.numel() for tensor in same]), same, strict=True)
+            torch._foreach_copy_(same, [part.view(tensor.shape) for part, tensor in parts])
+
+    return undo
