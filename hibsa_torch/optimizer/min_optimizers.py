@@ -244,9 +244,7 @@ def _with_rates(steps: dict[WrappedGroup, Any]) -> Iterator[None]:
     try:
         for group, rate in rates.items():
             step = steps[group]
-            group.options["lr"] = (
-                torch.empty_like(rate).fill_(step) if isinstance(rate, Tensor) else step
-            )
+            group.options["lr"] = rate.clone().fill_(step) if isinstance(rate, Tensor) else step
         yield
     finally:
         for group, rate in rates.items():

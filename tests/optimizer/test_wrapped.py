@@ -33,6 +33,12 @@ def test_equals_the_optimizer_alone_at_the_damped_rate(kind):
     assert through_disk(inner.state_dict())["state"].keys() == {0}
 
 
+def test_beta_damps_an_lr_that_is_a_tensor():
+    x, lr = leaf(1.0), torch.tensor(0.5)
+    HiBSA(optim.SGD([x], lr), [y := leaf(0.0)], beta=2.0).step(lambda: x + y)
+    assert (x.item(), lr.item()) == (0.75, 0.5)
+
+
 def test_its_groups_are_blocks_and_it_takes_new_ones():
     a, b, y = leaf(1.0), leaf(1.0), leaf(1.0)
     opt = HiBSA(optim.SGD([a], lr=0.5), [y])
