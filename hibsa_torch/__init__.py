@@ -7,6 +7,8 @@ from .sampler import GroupBalancedSampler
 from .solvers import FixedSteps, Result, minimax, solve
 from .updates import Subproblem
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ConstrainedLoss",
     "FixedSteps",

@@ -2,20 +2,21 @@
 
 import argparse
 import json
+import os
 import sys
 from dataclasses import fields
 from pathlib import Path
-
-from tqdm import tqdm
 
 from .._checks import count
 from . import files, launch, report
 from .data import load_mnist
 from .domains import two_domains
+from .progress import Progress
 from .training import Settings, Training
 
 INTERRUPTED = 130
-RECORD_EVERY = 500
+# The run is measured this often, and a short one this many times.
+RECORD_EVERY, SHORT_RUN, SHORT_RECORDS = 500, 4000, 10
 
 _SETTINGS_HELP = {
     "seed": "seed of the initial network and the batches",
@@ -30,16 +31,19 @@ _SETTINGS_HELP = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     source = parser.add_mutually_exclusive_group().add_argument
-    source("--data", type=Path, metavar="DIR", help="folder of IDX files (default: download MNIST)")
+    source(
+        "--data", type=_path, metavar="PATH", help="folder, zip or .npz (default: download MNIST)"
+    )
     source("--sample", action="store_true", help="use the small sample that ships in the package")
+    add("--dataset", metavar="NAME", help="which one to take, if --data holds several")
     add("--device", default="cpu", help="torch device (default: cpu)")
     for field in fields(Settings):
         text = f"{_SETTINGS_HELP[field.name]} (default: {field.default})"
         flag = "--" + field.name.replace("_", "-")
         add(flag, type=type(field.default), default=field.default, help=text)
-    add("--json", type=Path, metavar="FILE", help="write the results here")
-    add("--plot", type=Path, metavar="FILE", help="draw accuracy, weights and gap here")
-    add("--checkpoint", type=Path, metavar="FILE", help="save the run here as it goes")
+    add("--json", type=_path, metavar="FILE", help="write the results here")
+    add("--plot", type=_path, metavar="FILE", help="draw accuracy, weights and gap here")
+    add("--checkpoint", type=_path, metavar="FILE", help="save the run here as it goes")
     add(
         "--checkpoint-every",
         type=int,
@@ -48,7 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="steps between saves (default: 500)",
     )
     add("--resume", action="store_true", help="go on from --checkpoint, if that file exists")
-    add("--quiet", action="store_true", help="show no progress bar")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def _path(text: str) -> Path:
+    return Path(os.path.expanduser(text))  # the shell leaves the ~ of --json=~/file as it is
 
 
 def run(args: argparse.Namespace) -> int:
@@ -56,17 +64,22 @@ def run(args: argparse.Namespace) -> int:
     _check_files(args)
     device = launch.pick_device(args.device)
     with launch.one_thread(), launch.ranks(device) as rank:
-        data = two_domains(load_mnist(args.data, sample=args.sample))
+        data = two_domains(load_mnist(args.data, sample=args.sample, name=args.dataset))
         training = Training(data, settings, device)
-        if args.resume and args.checkpoint.exists():
+        resuming = args.resume and args.checkpoint.exists()
+        if resuming:
             try:
                 training.load_state_dict(files.load_checkpoint(args.checkpoint))
-            except ValueError as error:
+            except (ValueError, LookupError, TypeError, RuntimeError) as error:
                 raise ValueError(f"cannot resume from {args.checkpoint}: {error}") from error
         training.check_ranks_agree()
         if args.resume and rank == 0:
-            print(f"Starting at step {training.steps_done} of {settings.steps}", file=sys.stderr)
-        if not _train(training, args, "MNIST sample" if data.is_sample else "training", rank):
+            verified = f"Verified {args.checkpoint}. " * resuming
+            print(
+                f"{verified}Starting at step {training.steps_done} of {settings.steps}",
+                file=sys.stderr,
+            )
+        if not _train(training, args, data.name, rank):
             saved = (
                 f"; go on with --checkpoint {args.checkpoint} --resume" if args.checkpoint else ""
             )
@@ -93,8 +106,13 @@ def _check_files(args: argparse.Namespace) -> None:
     paths = {
         f"--{name}": path for name in ("json", "plot", "checkpoint") if (path := vars(args)[name])
     }
-    if len({path.resolve() for path in paths.values()}) < len(paths):
-        raise ValueError(f"{', '.join(paths)} must name different files")
+    named = paths | ({"--data": args.data} if args.data else {})
+    if len({files.resolved(path) for path in named.values()}) < len(named):
+        raise ValueError(f"{', '.join(named)} must name different files")
+    if args.checkpoint and args.checkpoint.exists() and not args.checkpoint.is_file():
+        raise ValueError(f"--checkpoint {args.checkpoint} is a folder or a device, not a file")
+    for path in paths.values():
+        path.parent.mkdir(parents=True, exist_ok=True)
     for flag, path in paths.items():
         files.check_writable(flag, path)
 
@@ -102,16 +120,17 @@ def _check_files(args: argparse.Namespace) -> None:
 def _train(training: Training, args: argparse.Namespace, label: str, rank: int) -> bool:
     """Train to the end and return True, or return False if asked to stop."""
     total = training.settings.steps
-    bar = tqdm(desc=label, total=total, initial=training.steps_done, disable=args.quiet or rank > 0)
-    with bar, launch.stop_request() as stop:
+    every = RECORD_EVERY if total >= SHORT_RUN else max(total // SHORT_RECORDS, 1)
+    progress = Progress(label, training.steps_done, total, args.quiet or rank > 0)
+    with progress.bar, launch.stop_request() as stop:
+        if training.steps_done == 0:
+            progress.show(training.record())
         while training.steps_done < total:
             training.step()
-            bar.update()
+            progress.bar.update()
             done, stopping = training.steps_done, stop.is_set()
-            if done % RECORD_EVERY == 0 or done == total:
-                row = training.record()
-                # A min-max loss need not fall, so the bar shows the gap.
-                bar.set_postfix(gap=row["stationarity_gap"], worst=min(row["test_accuracy"]))
+            if done % every == 0 or done == total:
+                progress.show(training.record())
             due = stopping or done == total or done % args.checkpoint_every == 0
             if args.checkpoint and due and rank == 0:
                 files.save_checkpoint(args.checkpoint, training.state_dict())

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .download import DownloadError, cached_mnist
-from .idx import find_idx, read_idx
+from .idx import read_array
+from .sources import File, Source, find_source
 
 SAMPLE_FOLDER = Path(__file__).with_name("sample")
 
@@ -36,21 +37,25 @@ class Split:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Training and test data. `source` says where they came from, for showing to the user."""
+    """Training and test data. `name` and `source` tell the user what and where they are."""
 
     train: Split
     test: Split
     source: str
     is_sample: bool = False
+    name: str = "MNIST"
 
 
-def load_mnist(folder: str | os.PathLike[str] | None = None, *, sample: bool = False) -> Dataset:
+def load_mnist(
+    folder: str | os.PathLike[str] | None = None, *, sample: bool = False, name: str | None = None
+) -> Dataset:
     """Load MNIST, or anything in its format such as Fashion-MNIST.
 
     Args:
-        folder: holds the four IDX files, and is only read. Without it MNIST is downloaded once.
-            If that fails, the result is the sample that ships with the package.
+        folder: a folder, a zip or Keras's mnist.npz, which is only read. Without it MNIST is
+            downloaded once. If that fails, the result is the sample that ships with the package.
         sample: take that sample straight away.
+        name: which data set to take, where the folder holds several.
 
     >>> data = load_mnist(sample=True)
     >>> len(data.train), len(data.test), data.is_sample
@@ -59,7 +64,9 @@ def load_mnist(folder: str | os.PathLike[str] | None = None, *, sample: bool = F
     if folder is not None:
         if sample:
             raise ValueError(f"ask for either the sample or the folder {folder}, not both")
-        return _from_folder(Path(folder).expanduser())
+        return _from_folder(Path(os.path.expanduser(folder)), name)
+    if name is not None:
+        raise ValueError(f"the data set {name} needs the folder that holds it")
     if sample:
         return _sample("")
     try:
@@ -70,19 +77,28 @@ def load_mnist(folder: str | os.PathLike[str] | None = None, *, sample: bool = F
 
 def _sample(why: str) -> Dataset:
     source = f"the bundled MNIST sample, not full MNIST{why}"
-    return replace(_from_folder(SAMPLE_FOLDER), source=source, is_sample=True)
+    return replace(_from_folder(SAMPLE_FOLDER), source=source, is_sample=True, name="MNIST sample")
 
 
-def _from_folder(folder: Path) -> Dataset:
-    if not folder.is_dir():
-        raise FileNotFoundError(f"{folder} is not a folder; it should hold the four IDX files")
-    return Dataset(_read_split(folder, "train"), _read_split(folder, "t10k"), str(folder))
+def _from_folder(folder: Path, name: str | None = None) -> Dataset:
+    source = find_source(folder, name)
+    train, test = _read_split(source, "train"), _read_split(source, "t10k")
+    return Dataset(train, test, _printable(str(source.place)), name=_printable(source.name))
 
 
-def _read_split(folder: Path, part: str) -> Split:
-    image_file = find_idx(folder, f"{part}-images", 3)
-    label_file = find_idx(folder, f"{part}-labels", 1)
-    images, labels = read_idx(image_file, 3), read_idx(label_file, 1)
+def _printable(text: str) -> str:
+    """A path may hold bytes that are not text."""
+    return text.encode(errors="replace").decode()
+
+
+def _read(file: File, dims: int) -> Tensor:
+    with file.open() as stream:
+        return read_array(stream, str(file), dims)
+
+
+def _read_split(source: Source, part: str) -> Split:
+    image_file, label_file = source.files[f"{part}-images"], source.files[f"{part}-labels"]
+    images, labels = _read(image_file, 3), _read(label_file, 1)
     if images.shape[1:] != (28, 28):
         raise ValueError(
             f"{image_file} holds images of shape {tuple(images.shape[1:])}, not 28 x 28"

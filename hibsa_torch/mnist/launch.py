@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import textwrap
 import threading
 from collections.abc import Iterator
 
@@ -16,8 +17,8 @@ def pick_device(name: str) -> torch.device:
         if device.type == "cuda" and device.index is None:
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0]
+    except Exception as error:  # each missing backend raises its own kind
+        reason = textwrap.shorten(str(error).partition("\n")[0], 120)
         raise ValueError(f"--device {name} is not available: {reason}") from error
     return device
 

@@ -1,10 +1,12 @@
 """What `hibsa mnist` reports: a summary for JSON, the same as text, and a plot."""
 
+import io
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from .._plotting import pyplot
+from . import files
 from .data import Dataset
 from .domains import NAMES, domain_accuracies, domain_of
 from .training import Training
@@ -14,6 +16,7 @@ def summarize(training: Training, data: Dataset) -> dict[str, Any]:
     last = training.history[-1]
     train_accuracy = domain_accuracies(training.model, training.train)
     return {
+        "dataset": data.name,
         "data": data.source,
         "is_sample": data.is_sample,
         "settings": asdict(training.settings),
@@ -32,7 +35,7 @@ def summarize(training: Training, data: Dataset) -> dict[str, Any]:
 
 def as_text(summary: dict[str, Any]) -> str:
     lines = [
-        f"Data: {summary['data']}",
+        f"Data: {_described(summary)}",
         "domain      train images  test images  train accuracy  test accuracy  weight",
     ]
     columns = (
@@ -53,18 +56,37 @@ def as_text(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _described(summary: dict[str, Any]) -> str:
+    return (
+        summary["data"] if summary["is_sample"] else f"{summary['dataset']}, from {summary['data']}"
+    )
+
+
 def check_plot_format(path: Path) -> None:
+    """Draw a figure now, since some formats need other programs."""
     try:
-        formats = pyplot().matplotlib.backend_bases.FigureCanvasBase.get_supported_filetypes()
+        figure = pyplot().matplotlib.figure.Figure()
     except ImportError as error:
         raise ValueError(f"--plot: {error}") from error
-    if path.suffix[1:].lower() not in formats:
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"--plot {path} must end in an image format such as .png, .pdf or .svg")
+    figure.suptitle("trial")
+    try:
+        _rendered(figure, path)
+    except Exception as error:  # each backend raises its own kind
+        raise ValueError(f"--plot {path} cannot be drawn here: {error}") from error
+
+
+def _rendered(figure: Any, path: Path) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=120)
+    return content.getvalue()
 
 
 def plot(summary: dict[str, Any], path: Path) -> None:
-    plt = pyplot()
-    figure, (accuracy, weights, gap) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    # Not pyplot's figure, which may need a screen.
+    figure = pyplot().matplotlib.figure.Figure(figsize=(12, 3.6), layout="constrained")
+    accuracy, weights, gap = figure.subplots(1, 3)
     history = summary["history"]
     steps = [row["step"] for row in history]
     accuracy.plot(steps, [row["test_accuracy"] for row in history], ".-", label=NAMES)
@@ -74,8 +96,7 @@ def plot(summary: dict[str, Any], path: Path) -> None:
     weights.set(xlabel="step", ylabel="learned weight", ylim=(0, 1))
     gap.set(xlabel="step", ylabel="stationarity gap")
     accuracy.legend()
-    figure.suptitle(
-        "HiBSA on " + ("the bundled MNIST sample" if summary["is_sample"] else summary["data"])
-    )
-    figure.savefig(path, dpi=120)
-    plt.close(figure)
+    for axis in (accuracy, weights, gap):
+        axis.xaxis.get_major_locator().set_params(integer=True)
+    figure.suptitle(f"HiBSA on {summary['dataset']}", parse_math=False)
+    files.write_atomically(path, _rendered(figure, path))

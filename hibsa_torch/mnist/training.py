@@ -20,6 +20,8 @@ from .network import reference_network
 
 FORMAT_VERSION = 1
 WEIGHT_DECAY = 1e-4
+# Beyond these a number overflows in float32 or an index, or a batch needs many gigabytes.
+LARGEST = {"steps": 2**53, "batch_size": 2**19, "lr": 1e30, "rho": 1e30, "shift": 2**31}
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Settings:
             )
         non_negative("--lr", self.lr)
         non_negative("--rho", self.rho)
+        for name, most in LARGEST.items():
+            if getattr(self, name) > most:
+                flag = "--" + name.replace("_", "-")
+                raise ValueError(f"{flag} must be at most {most}, got {getattr(self, name)}")
 
 
 class Training:

@@ -1,12 +1,16 @@
 import json
 import os
+import re
+import shutil
 import signal
 
 import pytest
 import torch
 
+from hibsa_torch import __version__
 from hibsa_torch.cli import main
 from hibsa_torch.mnist import files
+from hibsa_torch.mnist.data import SAMPLE_FOLDER
 from hibsa_torch.mnist.training import Training
 
 
@@ -26,6 +30,23 @@ def test_trains_and_every_output_names_the_sample(tmp_path, capsys):
     assert "MNIST sample" in printed.err
     assert "gap=" in printed.err
     assert "MNIST sample" in (tmp_path / "r.svg").read_text()
+
+
+def test_a_short_run_in_a_log_with_odd_paths(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    shutil.copytree(SAMPLE_FOLDER, tmp_path / "data" / "K$_^$MNIST" / "raw")
+    assert main(["mnist", "--steps=3", "--data=~/data", "--json=~/r.json", "--plot=~/r.svg"]) == 0
+    results, printed = json.loads((tmp_path / "r.json").read_text()), capsys.readouterr()
+    assert [row["step"] for row in results["history"]] == [0, 1, 2, 3]
+    assert "\r" not in printed.err
+    for output in (results["dataset"], *printed, (tmp_path / "r.svg").read_text()):
+        assert "K$_^$MNIST" in output
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"hibsa {__version__}\n"
 
 
 def test_ctrl_c_saves_and_resumes_to_the_same_bits(tmp_path, monkeypatch):
@@ -63,6 +84,12 @@ def test_a_failed_write_keeps_the_old_checkpoint(tmp_path, monkeypatch):
         ("--steps 0", "--steps must be an integer of at least 1, got 0"),
         ("--lr nan", "--lr must be finite"),
         ("--batch-size 7", "must be even"),
+        ("--lr 1e39", "--lr must be at most"),
+        ("--batch-size 10000000000000", "--batch-size must be at most"),
+        ("--json a --plot a/b.png", "--json a is a folder"),
+        (f"--json {'x' * 250}", "cannot be written"),
+        ("--dataset KMNIST", "needs the folder"),
+        ("--checkpoint flipped.pt --resume", "checksum of .* does not match"),
         ("--device abacus", "--device abacus is not available"),
         ("--resume", "--resume needs --checkpoint"),
         ("--json .", "is a folder"),
@@ -80,7 +107,10 @@ def test_bad_input(tmp_path, monkeypatch, capsys, flags, message):
     hibsa("--steps", 2, "--checkpoint", "c.pt")
     saved = (tmp_path / "c.pt").read_bytes()
     (tmp_path / "junk.pt").write_bytes(saved[:1000])
+    (tmp_path / "flipped.pt").write_bytes(
+        saved[:50_000] + bytes([saved[50_000] ^ 1]) + saved[50_001:]
+    )
     torch.save({"model": {}}, "other.pt")
     assert hibsa(*flags.split()) == 2
-    assert message in capsys.readouterr().err
+    assert re.search(message, capsys.readouterr().err)
     assert (tmp_path / "c.pt").read_bytes() == saved

@@ -7,7 +7,9 @@ import socket
 import struct
 import threading
 import tracemalloc
+import zipfile
 
+import numpy as np
 import pytest
 import torch
 from torchvision.datasets import MNIST
@@ -56,7 +58,8 @@ def test_layouts(tmp_path, place, mark, pack):
         (IMAGES, files()[LABELS], "not an IDX file"),
         (IMAGES, idx((2, 1, 1), b"ab"), "not 28 x 28"),
         (IMAGES, idx((2**20, 28, 28), b"ab"), "promises 822083584 bytes"),
-        (IMAGES, gzip.compress(idx((2**32 - 1,) * 3, b"ab")), "is truncated"),
+        (IMAGES, gzip.compress(idx((2**32 - 1,) * 3, b"ab")), "the limit is"),
+        (IMAGES, gzip.compress(files()[IMAGES]) + gzip.compress(bytes(10**7)) * 999, "too long"),
         (LABELS, idx((1,), b"\x01"), "1 labels"),
         (LABELS, idx((2,), b"\x01\x0c"), "label 12"),
     ],
@@ -70,6 +73,67 @@ def test_a_bad_file_is_named_and_nothing_is_allocated(tmp_path, name, content, m
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6
+
+
+def arrays():
+    images, labels = np.frombuffer(files()[IMAGES][16:], "u1").reshape(2, 28, 28), np.array([3, 7])
+    return {"x_train": images, "y_train": labels, "x_test": images, "y_test": labels}
+
+
+def zipped(folder):
+    with zipfile.ZipFile(folder / "fashion.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files().items():
+            archive.writestr(f"{name}.gz", gzip.compress(content))
+            archive.writestr(f"__MACOSX/._{name}.gz", b"junk")
+
+
+def four_archives(folder):
+    for key, array in arrays().items():
+        np.savez(folder / f"kmnist-{key[2:]}-{'imgs' if key[0] == 'x' else 'labels'}.npz", array)
+
+
+def renamed(rename):
+    return lambda folder: write(folder, {rename(n): content for n, content in files().items()})
+
+
+@pytest.mark.parametrize(
+    ("lay", "path", "name"),
+    [
+        (renamed(lambda n: f"Digits/{n.upper()}"), ".", "Digits"),
+        (renamed(lambda n: f"KMNIST/raw/{n}"), "KMNIST/raw", "KMNIST"),
+        (
+            renamed(lambda n: f"gzip/emnist-digits-{n.replace('t10k', 'test')}"),
+            ".",
+            "emnist-digits",
+        ),
+        (zipped, "fashion.zip", "fashion"),
+        (zipped, ".", "fashion"),
+        (
+            lambda folder: np.savez_compressed(folder / "mnist.npz", **arrays()),
+            "mnist.npz",
+            "mnist",
+        ),
+        (four_archives, ".", "kmnist"),
+    ],
+)
+def test_data_as_people_keep_it(tmp_path, lay, path, name):
+    lay(tmp_path)
+    data = load_mnist(tmp_path / path)
+    assert (data.test.labels.tolist(), data.train.images[1, 2, 3].item()) == ([3, 7], 59)
+    assert data.name == name
+
+
+def test_data_sets_are_never_mixed(tmp_path):
+    write(tmp_path / "FashionMNIST/raw", files() | {LABELS: idx((2,), b"\x01\x08")})
+    write(tmp_path / "KMNIST", files())
+    with pytest.raises(ValueError, match="several data sets: FashionMNIST .*, KMNIST"):
+        load_mnist(tmp_path)
+    assert load_mnist(tmp_path, name="fashion-mnist").train.labels.tolist() == [1, 8]
+    write(tmp_path / "MNIST/raw", {name: files()[name] for name in (IMAGES, LABELS)})
+    with pytest.raises(FileNotFoundError, match="t10k-images.* for MNIST"):
+        load_mnist(tmp_path)
+    write(tmp_path / "MNIST/raw", files())
+    assert load_mnist(tmp_path).name == "MNIST"
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -1,0 +1,146 @@
+"""Finding the four files of one data set in a folder or an archive."""
+
+import contextlib
+import os
+import re
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePath
+from typing import IO, NamedTuple
+
+PARTS = ("train-images", "train-labels", "t10k-images", "t10k-labels")
+# As deep as data/MNIST/raw/train-images-idx3-ubyte/.
+DEEPEST = 4
+
+_FILE = re.compile(
+    r"(?:(?P<prefix>.+)[-_.])?(?P<split>train|t10k|test)[-_.](?P<kind>images|imgs|labels)"
+    r"(?:[-_.]idx[13][-_.]ubyte(?:\.gz)?|\.np[yz])|(?P<keras>[xy])_(?P<half>train|test)\.npy"
+)
+# These folders sort one data set's files, and do not tell data sets apart.
+_SORTING = ("raw", "gzip", "train", "test")
+
+
+class File(NamedTuple):
+    """A file on disk, or a member of the archive at `path`."""
+
+    path: Path
+    member: str | None = None
+
+    def __str__(self) -> str:
+        return str(self.path if self.member is None else self.path / self.member)
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        if self.member is None:
+            with self.path.open("rb") as file:
+                yield file
+            return
+        try:
+            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+                yield file
+        except (zipfile.BadZipFile, RuntimeError) as error:  # RuntimeError: needs a password
+            raise ValueError(f"cannot read {self}: {error}") from error
+
+
+class Source(NamedTuple):
+    name: str
+    place: Path
+    files: dict[str, File]
+
+
+def find_source(root: Path, wanted: str | None = None) -> Source:
+    """Return the data set in the folder itself, the only one below it, or the one named MNIST."""
+    sources = _sources(root)
+    named = [s for s in sources if wanted is None or _plain(s.name) == _plain(wanted)]
+    if sources and not named:
+        raise ValueError(f"{root} has no data set named {wanted}, only {_listed(sources)}")
+    if not named:
+        raise FileNotFoundError(
+            f"found no train-images-idx3-ubyte (or .gz), mnist.npz or zip of them in {root}"
+        )
+    choices = (
+        named,
+        [s for s in named if s.place == root],
+        [s for s in named if _plain(s.name) == "mnist"],
+    )
+    source = next((choice[0] for choice in choices if len(choice) == 1), None)
+    if source is None:
+        raise ValueError(
+            f"{root} holds several data sets: {_listed(named)}. Give the folder of one, or its "
+            "name with --dataset"
+        )
+    for part in PARTS:
+        if part not in source.files:
+            file = f"{part}-idx{3 if 'images' in part else 1}-ubyte"
+            raise FileNotFoundError(f"found no {file} (or .gz) for {source.name} in {source.place}")
+    return source
+
+
+def _sources(root: Path) -> list[Source]:
+    if not root.exists():
+        raise FileNotFoundError(f"{root} does not exist; it should be a folder, a zip or an .npz")
+    if not root.is_dir():
+        return _grouped(root, _members(root))
+    paths = list(_paths(root))
+    loose = [(path.relative_to(root), _single(path)) for path in paths if _part_of(path.name)]
+    # An archive beside its unpacked files is the same data set.
+    archives = [p for p in paths if p.suffix.lower() in (".zip", ".npz") and zipfile.is_zipfile(p)]
+    return _grouped(root, loose) or [s for p in archives for s in _grouped(p, _members(p))]
+
+
+def _paths(root: Path) -> Iterator[Path]:
+    for folder, below, names in os.walk(root, followlinks=True):
+        deep = len(Path(folder).relative_to(root).parts) >= DEEPEST
+        below[:] = [] if deep else sorted(name for name in below if not name.startswith("."))
+        yield from (Path(folder, name) for name in sorted(names))
+
+
+def _members(path: Path) -> list[tuple[PurePath, File]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = sorted(name for name in archive.namelist() if not name.endswith("/"))
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path} is no folder, and no whole zip or .npz file") from error
+    return [(PurePath(name), File(path, name)) for name in names]
+
+
+def _single(path: Path) -> File:
+    """KMNIST also comes as four .npz files of one array each."""
+    members = _members(path) if path.suffix.lower() == ".npz" else []
+    return members[0][1] if members else File(path)
+
+
+def _grouped(root: Path, files: Sequence[tuple[PurePath, File]]) -> list[Source]:
+    found: dict[tuple[Path, str], dict[str, File]] = defaultdict(dict)
+    for relative, file in files:
+        if (matched := _part_of(relative.name)) is not None:
+            folders = list(relative.parts[:-1])
+            while folders and (folders[-1].lower() in _SORTING or _part_of(folders[-1])):
+                folders.pop()
+            found[root.joinpath(*folders), matched[0]].setdefault(matched[1], file)
+    return [Source(prefix or _name_of(place), place, f) for (place, prefix), f in found.items()]
+
+
+def _part_of(name: str) -> tuple[str, str] | None:
+    """Return the data set's name if the file's has it, and which of the four files it is."""
+    match = None if name.startswith(".") else _FILE.fullmatch(name.lower())
+    if match is None:
+        return None
+    split = "train" if "train" in (match["split"], match["half"]) else "t10k"
+    kind = "labels" if match["kind"] == "labels" or match["keras"] == "y" else "images"
+    return match["prefix"] or "", f"{split}-{kind}"
+
+
+def _name_of(place: Path) -> str:
+    place = Path(os.path.abspath(place))
+    place = place.parent if place.name.lower() in _SORTING else place
+    return place.stem if place.is_file() else place.name
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name.lower())
+
+
+def _listed(sources: list[Source]) -> str:
+    return ", ".join(f"{source.name} ({source.place})" for source in sources)
