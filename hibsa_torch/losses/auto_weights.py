@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from . import yardstick
+from .grouping import SOME_SAMPLES
+from .ledger import Reading, Tally
 
 # A group whose loss is one yardstick above the mean gains this share of a typical weight at once.
 GAIN = 0.15
@@ -23,6 +25,9 @@ RAREST = 0.01
 # The statistics are slow, so they are updated this seldom. Odd, so as to see a zigzag.
 EVERY = 7
 
+CARRIED = ("sums", "counts", "latest")
+"""The statistics that a reading brings."""
+
 
 def fresh(like: Tensor) -> dict[str, Tensor]:
     scalars = ("steps", "square", "noise", "peak", "size", "step", "recenter")
@@ -35,7 +40,27 @@ def is_due(steps: int | Tensor) -> bool | Tensor:
     return (steps <= EVERY) | (steps % EVERY == 0)
 
 
-def adapted(
+def commit(
+    state: dict[str, Tensor], center: Tensor, tally: Tally, reading: Reading, due: bool | None
+) -> None:
+    """Take in a step. With `due=None` the device decides whether the slow statistics change."""
+    weights, present = reading.state["weights"], reading.state["present"]
+    in_batch = present if tally.counts is tally.other_counts else tally.other_counts > SOME_SAMPLES
+    state["batches_with"].add_(in_batch)
+    state["total"].add_(tally.other_counts)
+    torch._foreach_add_([state["steps"], state["batches"]], 1)
+    if due is not False:
+        center.copy_(torch.where(state["steps"] == 1, weights, center))
+        jumps, again = reading.state["latest"] - state["latest"], present & (state["latest"] != 0)
+        new = _adapted(state, weights, center, reading.values, jumps, again)
+        if due is None:
+            now = torch.as_tensor(is_due(state["steps"]))
+            new = {name: torch.where(now, value, state[name]) for name, value in new.items()}
+        torch._foreach_copy_([state[name] for name in new], list(new.values()))
+    center.lerp_(weights, state["recenter"])
+
+
+def _adapted(
     state: dict[str, Tensor],
     weights: Tensor,
     center: Tensor,

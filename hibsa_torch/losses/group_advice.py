@@ -1,6 +1,7 @@
 """What the host knows of a `RobustLoss`'s run, from values that it never waits for."""
 
 import warnings
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -45,12 +46,12 @@ class GroupAdvice:
         for step, least in self._freshness.take():
             self.fresh_until = step + int(least.tolist()[0] / ageing) - 1
 
-    def check(self, rho: float | None, running: dict[str, Tensor]) -> None:
+    def check(self, rho: float | None, running: Callable[[], dict[str, Tensor]]) -> None:
         if self._advised or not rho:
             return
         self._checks += 1
         if self._checks == ADVISE_AT:
-            means = running["sums"].abs().sum() / running["counts"].sum()
+            means = running()["sums"].abs().sum() / running()["counts"].sum()
             self._loss.send(None, means.nan_to_num()[None])
         for _, loss in self._loss.take():
             self._advised = True

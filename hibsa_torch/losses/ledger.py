@@ -93,6 +93,12 @@ class Ledger:
         loss.grad_fn.register_prehook(partial(self._receive, entry))
         return loss
 
+    def record_linear(self, terms: Tensor, slopes: Tensor, value: Tensor, entry: Entry) -> Tensor:
+        """Do `record` for a loss of this value, whose gradient in `terms` is `slopes`."""
+        if torch.compiler.is_compiling():
+            return self.record(value + (terms - terms.detach()).dot(slopes), entry)
+        return _Linear.apply(terms, (slopes, value, self, entry))
+
     def peek(self) -> Entry | None:
         delivered = self.mailbox.grad
         if delivered is not None:
@@ -122,7 +128,7 @@ class Ledger:
     def _before_delivery(self, _gradient: Tensor) -> None:
         self.watch.backward_pass()
 
-    def _receive(self, entry: Entry, _gradients: Any) -> None:
+    def _receive(self, entry: Entry, _gradients: Any = None) -> None:
         self.watch.backward_pass()
         self._add(entry)
 
@@ -140,6 +146,18 @@ class Ledger:
 
 def _as_tally(rows: Tensor, place: Tensor | None = None) -> Tally:
     return Tally(rows[0], rows[1], rows[2], rows[3], place)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, terms: Tensor, known: tuple[Tensor, Tensor, Ledger, Entry]) -> Tensor:
+        ctx.slopes, value, ctx.ledger, ctx.entry = known
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        ctx.ledger._receive(ctx.entry)
+        return gradient * ctx.slopes, None
 
 
 class _Deliver(torch.autograd.Function):

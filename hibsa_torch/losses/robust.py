@@ -11,7 +11,7 @@ from .._ranks import Ranks, summed, world_size
 from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
 from ..prox.base import ProxLike
-from . import auto_weights
+from . import auto_weights, running
 from .adversary import WeightSet
 from .group_advice import GroupAdvice
 from .grouping import SOME_SAMPLES, Grouping, joined
@@ -23,8 +23,8 @@ from .weighted import WeightedLoss
 # there are groups. Above 0 the group counts with its last loss, down to -1 with the others' mean
 # loss, and then not at all.
 PATIENCE = 100
-# The share of the running sums and counts that outlasts a step.
-MEMORY = 0.9
+
+_LEARNED = ("weights", "last_losses", "seen")
 
 
 class RobustLoss(WeightedLoss):
@@ -115,8 +115,8 @@ class RobustLoss(WeightedLoss):
         if scores is not None:
             values = tally.other_sums / tally.other_counts
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
-        loss = _Weigh.apply(sums, weights, values, self._shares(weights, tally, ranks))
-        return self._ledger.record(loss, Entry(tally, reading))
+        shares = self._shares(weights, tally, ranks)
+        return self._ledger.record_linear(sums, shares, weights.dot(values), Entry(tally, reading))
 
     @torch.no_grad()
     def plan(
@@ -165,10 +165,10 @@ class RobustLoss(WeightedLoss):
         The loss is a running mean of what the weights follow, and NaN before a group is seen. The
         count is of its samples so far. This waits for the device.
         """
-        running = self.statistics
-        known = running["counts"] > SOME_SAMPLES
-        means = torch.where(known, running["sums"] / running["counts"], self.last_losses)
-        total = running["total"].masked_fill(running["total"] < SOME_SAMPLES**0.5, 0)
+        booked = self._running()
+        known = booked["counts"] > SOME_SAMPLES
+        means = torch.where(known, booked["sums"] / booked["counts"], self.last_losses)
+        total = booked["total"].masked_fill(booked["total"] < SOME_SAMPLES**0.5, 0)
         means = means.masked_fill(~known & (total == 0) & (self.seen <= 0), torch.nan)
         rows = torch.stack([self.weights, means, total], 1).tolist()
         return {
@@ -197,36 +197,41 @@ class RobustLoss(WeightedLoss):
     def commit(self, recenter: float, step: Scalar, pull: Scalar, again: bool = False) -> None:
         buffers, pending = self._buffers_by_name, self._pending()
         self._ledger.reset()
-        owed, on_host = [buffers["owed_step"], buffers["owed_pull"]], not isinstance(step, Tensor)
-        fading, ageing = [], []
-        if pending is not None:
-            tally, reading = pending
-            names = ("weights", "last_losses", "seen")
-            torch._foreach_copy_([buffers[n] for n in names], [reading.state[n] for n in names])
-        if pending is not None and not again:
-            running = self.statistics
-            fading, ageing = [running["sums"], running["counts"]], [buffers["seen"]]
-            added = [tally.sums, tally.counts, tally.other_counts]
-            torch._foreach_add_([*fading, running["total"]], added)
-            if self.auto:
-                self._adapt(tally, reading, on_host)
-            elif recenter:
-                buffers["center"].lerp_(buffers["weights"], recenter * buffers["owed_step"].sign())
-        # Two multi-tensor ops age the statistics and set what is owed.
-        numbers: list[Any] = [step, pull] if on_host and not self.auto else [0.0, 0.0]
-        torch._foreach_mul_(owed + fading, [0.0, 0.0] + [MEMORY] * len(fading))
-        torch._foreach_add_(owed + ageing, numbers + [-self._ageing] * len(ageing))
+        on_host = not isinstance(step, Tensor)
         if self.auto and (not on_host or step):
-            self._owe(self.statistics["step"], 1.0)
-        elif not on_host:
-            self._owe(step, pull)
-        if not on_host:
-            self._advice.fresh_until = 0
-        elif ageing:
-            self._advice.count_step(buffers["seen"], self._ageing)
+            step, pull = self.statistics["step"], 1.0
+        if pending is None or again:
+            for name in _LEARNED if pending else ():
+                buffers[name].copy_(pending[1].state[name])  # type: ignore[index]
+            return self._owe(step, pull)
+        tally, reading = pending
+        targets = [buffers["owed_step"], buffers["owed_pull"], *(buffers[n] for n in _LEARNED)]
+        values = [reading.state[name] for name in _LEARNED]
+        if self.auto:
+            auto_weights.commit(
+                self.statistics, buffers["center"], tally, reading, self._is_due(on_host)
+            )
+            targets += [self.statistics[name] for name in auto_weights.CARRIED]
+            values += [reading.state[name] for name in auto_weights.CARRIED]
+        else:
+            self._unbooked.append(tally)
+            if not on_host or len(self._unbooked) == running.BOOK_EVERY:
+                running.book(self.statistics, self._unbooked)
+            if recenter:
+                buffers["center"].lerp_(values[0], recenter * buffers["owed_step"].sign())
+        # Two multi-tensor ops do the rest: a tensor is copied, and a number is added to zero.
+        owed: list[Any] = [step, pull]
+        copied = [o.to(self._zero) if isinstance(o, Tensor) else self._zero for o in owed]
+        torch._foreach_copy_(targets, copied + values)
+        numbers = [0.0 if isinstance(o, Tensor) else o for o in owed]
+        torch._foreach_add_([*targets[:2], buffers["seen"]], [*numbers, -self._ageing])
+        if on_host:
+            return self._advice.count_step(buffers["seen"], self._ageing)
+        self._advice.fresh_until = 0
+        return None
 
     def advise(self, rho: float | None) -> None:
-        self._advice.check(rho, self.statistics)
+        self._advice.check(rho, self._running)
 
     def contribute_nothing(self, device: torch.device) -> None:
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
@@ -234,6 +239,7 @@ class RobustLoss(WeightedLoss):
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
         super().load_statistics(saved)
+        self._unbooked: list[Tally] = []
         self._advice = GroupAdvice(self.num_groups)
         self._auto_steps: int | None = None if saved else 0
 
@@ -247,12 +253,12 @@ class RobustLoss(WeightedLoss):
         return super()._fresh_buffers(like) | own | {"weights": uniform}
 
     def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
-        running = {name: torch.zeros_like(like) for name in ("sums", "counts", "total")}
-        return running | (auto_weights.fresh(like) if auto else {})
+        return running.fresh(like) | (auto_weights.fresh(like) if auto else {})
 
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
+        self._zero = like.new_zeros(())
         self._ageing, self._scored = 1 / max(PATIENCE, self.num_groups), False
 
     def _summed(
@@ -328,7 +334,8 @@ class RobustLoss(WeightedLoss):
         buffers, sums, counts = self._buffers_by_name, tally.sums, tally.counts
         weights, present = buffers["weights"], counts > SOME_SAMPLES
         if self.auto:
-            sums, counts = sums + self.statistics["sums"], counts + self.statistics["counts"]
+            sums = sums.add(self.statistics["sums"], alpha=running.MEMORY)
+            counts = counts.add(self.statistics["counts"], alpha=running.MEMORY)
         values = torch.where(present, sums / counts, buffers["last_losses"])
         seen, out = buffers["seen"].masked_fill(present, 1), None
         if torch.compiler.is_compiling() or not self._advice.all_are_fresh():
@@ -340,6 +347,7 @@ class RobustLoss(WeightedLoss):
         weights = self._set.project(aim, step, self.prox, out)
         state = {"weights": weights, "last_losses": values, "seen": seen, "present": present}
         if self.auto:
+            state |= {"sums": sums, "counts": counts}
             state["latest"] = torch.where(
                 present, tally.sums / tally.counts, self.statistics["latest"]
             )
@@ -350,42 +358,15 @@ class RobustLoss(WeightedLoss):
         weights = weights * self.statistics["boost"] if self.auto else weights
         return (weights if factor == 1 else factor * weights) / tally.other_counts
 
-    def _adapt(self, tally: Tally, reading: Reading, on_host: bool) -> None:
-        state, weights, center = self.statistics, self.weights, self.center
-        present = reading.state["present"]
-        in_batch = (
-            present if tally.counts is tally.other_counts else tally.other_counts > SOME_SAMPLES
-        )
-        state["batches_with"].add_(in_batch)
-        torch._foreach_add_([state["steps"], state["batches"]], 1)
-        due: Any = True
-        if on_host:
-            steps = self._auto_steps
-            self._auto_steps = int(state["steps"]) if steps is None else steps + 1
-            due = auto_weights.is_due(self._auto_steps)
-        else:
+    def _running(self) -> dict[str, Tensor]:
+        running.book(self.statistics, self._unbooked)
+        return self.statistics
+
+    def _is_due(self, on_host: bool) -> bool | None:
+        """Whether `auto` updates its statistics in this step, or None if only the device knows."""
+        if not on_host:
             self._auto_steps = None
-        if due:
-            center.copy_(torch.where(state["steps"] == 1, weights, center))
-            again = present & (state["latest"] != 0)
-            jumps = reading.state["latest"] - state["latest"]
-            new = auto_weights.adapted(state, weights, center, reading.values, jumps, again)
-            if not on_host:
-                due = auto_weights.is_due(state["steps"])
-                new = {name: torch.where(due, value, state[name]) for name, value in new.items()}
-            torch._foreach_copy_([state[name] for name in new], list(new.values()))
-        state["latest"].copy_(reading.state["latest"])
-        center.lerp_(weights, state["recenter"])
-
-
-class _Weigh(torch.autograd.Function):
-    """The value is weights . values, of all ranks and groups. Its gradient is `shares`."""
-
-    @staticmethod
-    def forward(ctx: Any, sums: Tensor, weights: Tensor, values: Tensor, shares: Tensor) -> Tensor:
-        ctx.save_for_backward(shares)
-        return weights.dot(values)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return gradient * ctx.saved_tensors[0], None, None, None
+            return None
+        done = int(self.statistics["steps"]) if self._auto_steps is None else self._auto_steps
+        self._auto_steps = done + 1
+        return bool(auto_weights.is_due(done + 1))

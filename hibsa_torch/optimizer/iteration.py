@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import fraction
 from .._ranks import Ranks, world_size
 from .._tensors import squared_norms
 from ..updates import Subproblem, solve_surrogate
@@ -41,9 +40,6 @@ class Iteration:
         self.closure: Any = closure
         self.first_loss: Any = None
         self.rates = {group: group.rates(r) for side in self.sides for group in side.groups}
-        for y in ys:
-            for group in y.groups:
-                fraction("recenter", group.options["recenter"])
 
     def simultaneous_moves(self) -> Moves:
         """Plan every update from the gradients that are there now."""

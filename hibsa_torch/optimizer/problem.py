@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._checks import fraction
 from .._ranks import Ranks
 from . import arguments, state_format
 from .clock import Clock
@@ -83,7 +84,7 @@ class Problem:
         self.x.refresh(self.clock)
         if len(self.views) != len(self._listed):
             self.arrange(list(self.views))
-        if len(self._listed) != sum(len(side.groups) for side in self.sides()):
+        if self.x.groups[-1] not in self._listed:
             self._list_new_groups()
         return self._listed
 
@@ -122,9 +123,11 @@ class Problem:
     def check_rates(self) -> None:
         for y in self.ys:
             for group in y.groups:
-                if group.rewritten and group.follows_lr:
+                if group.rewritten:
+                    fraction("recenter", group.options["recenter"])
                     group.rewritten = False
-                    self._rates.check(self.x.groups, group)
+                    if group.follows_lr:
+                        self._rates.check(self.x.groups, group)
 
     def count_step(self, skipped: Tensor | None = None) -> None:
         self.clock.tick(skipped)
