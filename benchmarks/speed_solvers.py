@@ -20,6 +20,8 @@ Method = Callable[[Tensor, float], Tensor]
 """Maps a batch of channels and a tolerance to the least rates."""
 
 TOLERANCES = [digit * 10.0**-k for k in range(2, 11) for digit in (3, 2, 1)]
+# The tuning draws are few, and the solver must not win by stopping at a lower quality.
+SAFETY = 3
 
 
 def one_by_one(solve: Callable[[Tensor, float], float]) -> Method:
@@ -75,6 +77,7 @@ def throughput(
         )
         for name, method in tqdm(methods.items(), desc=f"{title}: tolerances")
     }
+    tolerances["solver"] /= SAFETY
     rates: dict[str, list[Tensor]] = {name: [] for name in methods}
     each: dict[str, list[float]] = {name: [] for name in methods}
     for share in tqdm(batch[:compared].chunk(rounds), desc=title):
