@@ -16,7 +16,8 @@ MOST_TRIALS = 40
 class Arc(NamedTuple):
     """The point reached, the share of the step, the merit's rise, and the whole step's promise.
 
-    Where no trial was accepted, `miss` is the least rise among them.
+    Where no trial was accepted, `miss` is the least rise among them. Where the search ended on a
+    step too short to change the merit at all, it is the promise that was not kept.
     """
 
     x: Tensor
@@ -56,4 +57,5 @@ def search_arc(
             bend, cut = choose(usable, bend, torch.zeros_like(move)), cut.masked_fill(usable, 1)
         share = torch.where(searching, share * cut, share)
         searching &= (share * gain > noise) | (attempt == 0)
-    return Arc(found, share, found_rise, gain, miss)
+    unanswered = (share < 1) & (found_rise == 0) & (miss == 0)
+    return Arc(found, share, found_rise, gain, torch.where(unanswered, gain.relu(), miss))

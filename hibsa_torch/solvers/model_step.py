@@ -137,13 +137,12 @@ class ModelIteration(Method):
         self.worth = arc.gain.abs().masked_fill(self.is_linear, 0)
         self.stopping.note_progress(moved & (arc.rise < -noise) & ~self.is_held)
         most = MOST_HIDDEN_NOISE * self.problem.eps * self.first_value
-        self.hidden_noise = torch.where(arc.miss <= most, 2 * arc.miss, 0).maximum(
-            self.hidden_noise / 2
-        )
+        rounding = torch.where(arc.miss <= most, 2 * arc.miss, 0)
+        self.hidden_noise = rounding.maximum(self.hidden_noise / 2)
         change = self.here.gradient_at(self.y) - before.gradient_at(self.y)
         self.curvature.learn(moved & ~self.is_linear, self.move, change)
         # Beta would have made the step as short as the search did.
-        share = arc.share.masked_fill(broken, SHORT_STEP / 2)
+        share = arc.share.masked_fill(rounding > 0, 1).masked_fill(broken, SHORT_STEP / 2)
         needed = SHORT_STEP * arc.gain / (share * dot(planned, self.units.columns * planned))
         raised = torch.maximum(self.beta, needed.nan_to_num(0, 0, 0))
         relieved = torch.where(share == 1, self.beta / BETA_RELIEF, self.beta)

@@ -24,6 +24,13 @@ def test_small_problems_in_any_units_and_from_any_start(name, loss_unit, x_unit)
     assert result.converged.all()
 
 
+def test_rounding_inside_the_losses_does_not_stall_an_optimum_of_zero_at_zero():
+    case = SMALL["Crescent"]
+    starts = 1e-3 * (case.x0() + torch.randn(100, 2))
+    result = minimax(torch.vmap(lambda x: 1e3 * case.losses(1e3 * x)), starts, batched=True)
+    assert result.converged.all()
+
+
 @pytest.mark.parametrize("name", TIES)
 @pytest.mark.parametrize(("loss_unit", "x_unit"), SCALES[:5])
 def test_starts_where_all_losses_tie(name, loss_unit, x_unit):
