@@ -97,9 +97,8 @@ def worst_group(
         return [100 * judge.accuracies(model).nan_to_num(1).min().item()]
 
     rows = batches(task.train, balanced, steps, seed)
-    frequencies = (
-        task.train.groups[rows].flatten().bincount(minlength=len(task.train.groups.unique()))
-    )
+    groups = task.train.groups
+    frequencies = groups[rows].flatten().bincount(minlength=int(groups.max()) + 1)
     make = partial(group_step, method, rate, frequencies=frequencies / rows.numel())
     return train(task, rows, seed, make, losses, score)[0]
 

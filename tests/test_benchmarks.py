@@ -4,6 +4,7 @@ import json
 import pytest
 
 from hibsa_torch.mnist.data import SAMPLE_FOLDER
+from tests.helpers import ROOT
 
 SCRIPTS = [
     "bilinear",
@@ -13,17 +14,22 @@ SCRIPTS = [
     "decentralized",
     "solvers",
     "speed",
+    "mnist_robust",
 ]
-ON_IMAGES = ["mnist_robust", "worst_class", "constrained"]
+# The sample has Fashion-MNIST's format, so the tests need no download.
+WITH_DATA = {
+    "worst_class": ["--data", SAMPLE_FOLDER],
+    "constrained": ["--data", SAMPLE_FOLDER],
+    "untuned": ["--mnist", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
+}
 
 
-@pytest.mark.parametrize("name", SCRIPTS + ON_IMAGES)
+@pytest.mark.parametrize("name", [*SCRIPTS, *WITH_DATA])
 def test_quick_form(name, tmp_path, capsys):
-    # The sample has Fashion-MNIST's format, so the tests need no download.
-    data = ["--data", str(SAMPLE_FOLDER)] if name in ("worst_class", "constrained") else []
+    data = map(str, WITH_DATA.get(name, []))
     importlib.import_module(name).main(["--quick", "--out", str(tmp_path / "out"), *data])
     results = json.loads((tmp_path / "out" / f"{name}.json").read_text())
     assert results.keys() > {"quick", "machine"}
     assert "| --- |" in capsys.readouterr().out
     figures = [path.read_bytes()[:4] for path in (tmp_path / "out").glob("*.png")]
-    assert set(figures) == (set() if name == "speed" else {b"\x89PNG"})
+    assert set(figures) == (set() if name in ("speed", "untuned") else {b"\x89PNG"})
