@@ -9,7 +9,7 @@ from baselines.group_weights import FixedWeights, GroupDRO, MultiStepGDA
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from hibsa_torch import HiBSA, RobustLoss, prox
+from hibsa_torch import HiBSA, RobustLoss
 from hibsa_torch.mnist import Split, reference_network
 from hibsa_torch.mnist.domains import BalancedSampler
 
@@ -69,8 +69,7 @@ def train(
     floor = options.get("floor", 0.0)
     weigh: Any
     if method == "HiBSA":
-        rest = prox.Simplex(1 - len(sizes) * floor)
-        weigh = RobustLoss(len(sizes), (lambda v, _: floor + rest(v - floor)) if floor else None)
+        weigh = RobustLoss(len(sizes), floor=len(sizes) * floor)
         optimizer = HiBSA(
             optimizer, weigh, rho=options["weight_step"], recenter=0.01 if floor else 0.0
         )
