@@ -299,14 +299,14 @@ class ConstrainedLoss(WeightedLoss):
             # Until the first visit the centre is wherever the user has put the multipliers.
             old["center"] = torch.where(old["visits"] == 0, old["weights"], old["center"])
             own, changed = auto_multipliers.step_and_statistics(old, new, lag, len(values))
-            step, new = step * own, new | changed
+            step, new = step * own, {**new, **changed}  # torch 2.5 cannot compile |
             is_equality = self._is_equality if place is None else self._is_equality[place]
             margin = auto_multipliers.MARGIN * _standard_error(new["noise"], lag)
             followed = new["mean"] + margin.masked_fill(is_equality, 0)
         aim = old["weights"].lerp(old["center"], self.owed_pull).addcmul(followed, step)
         new["weights"] = self._project(aim, step, place)
         state = {name: torch.where(counts > 0, value, old[name]) for name, value in new.items()}
-        return Reading(values, state | {"center": old["center"], "counts": counts})
+        return Reading(values, {**state, "center": old["center"], "counts": counts})
 
     def _project(self, aim: Tensor, step: Scalar, place: Tensor | None) -> Tensor:
         """Apply the prox, and keep the caps and the inequalities' sign whatever it does."""

@@ -347,7 +347,7 @@ class RobustLoss(WeightedLoss):
         weights = self._set.project(aim, step, self.prox, out)
         state = {"weights": weights, "last_losses": values, "seen": seen, "present": present}
         if self.auto:
-            state |= {"sums": sums, "counts": counts}
+            state["sums"], state["counts"] = sums, counts
             state["latest"] = torch.where(
                 present, tally.sums / tally.counts, self.statistics["latest"]
             )
