@@ -16,6 +16,9 @@ from .inputs import Draws, expanded, require, shaped_like
 from .links import RateResult, check_every_user_is_heard, max_min, with_default_tol, with_rates
 from .outage import outage_factor
 
+# A null's gradient is off by up to this many roundings of the strongest link's terms.
+ROUNDINGS = 30
+
 
 class _Channels(NamedTuple):
     """factors[k] has the columns of L[k, i] for all i side by side, where Q = L L^H.
@@ -131,7 +134,7 @@ class Beamforming:
     def _least_gap(self) -> float:
         """Return the gap that rounding a beam to complex128 leaves at the deepest null."""
         strongest = (self._forms.amax((-3, -1)) / self.noise).max().item()
-        return 2 * self.covariances.shape[-1] * strongest * torch.finfo(torch.float64).eps
+        return ROUNDINGS * self.covariances.shape[-1] * strongest * torch.finfo(torch.float64).eps
 
     def _dual_start(self, start: Tensor, channels: _Channels, tol: float) -> tuple[Tensor, Tensor]:
         factors, noise, outage, radius = channels

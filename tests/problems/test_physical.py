@@ -84,7 +84,9 @@ def line_of_sight(antennas, cross):
     )
 
 
-@pytest.mark.parametrize(("antennas", "cross"), [(16, 1e-10), (16, 1e-7), (16, 1e-6), (64, 1e-6)])
+@pytest.mark.parametrize(
+    ("antennas", "cross"), [(16, 1e-10), (16, 1e-7), *((n, 1e-6) for n in (16, 24, 32, 64))]
+)
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 def test_deep_nulls_give_the_rate_of_zero_forcing(antennas, cross, dtype):
     covariances, best = line_of_sight(antennas, cross)
