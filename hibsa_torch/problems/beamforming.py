@@ -112,7 +112,8 @@ class Beamforming:
         """
         start = self._strongest if x0 is None else shaped_like("x0", x0, self._strongest)
         if x0 is not None:
-            require("each user's rate at x0", self.rates(start), self.rates(start) > 0, "positive")
+            first_rates = self.rates(start)
+            require("each user's rate at x0", first_rates, first_rates > 0, "positive")
         radius = self.budget.sqrt()[..., None]
         if options.get("steps") is not None:
             result = max_min(_rates, start, Ball(radius), self._channels, self.weights, options)
@@ -120,8 +121,8 @@ class Beamforming:
         else:
             wanted, weights = options.get("tol"), self.weights.double()
             options = with_default_tol(options, self.covariances)
-            if options.get("tol") is None and self._least_gap() > TOL_FLOAT64:
-                options["tol"] = min(self._least_gap(), TOL_FLOAT32)
+            if options.get("tol") is None and (least_gap := self._least_gap()) > TOL_FLOAT64:
+                options["tol"] = min(least_gap, TOL_FLOAT32)
             scaled = self._channels._replace(radius=radius.double())
             start, y0 = (start / radius).to(torch.complex128), None
             if x0 is None:
