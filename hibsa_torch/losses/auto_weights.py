@@ -8,9 +8,11 @@ between x and y. The second removes all bias. This file chooses gamma and the ce
 import torch
 from torch import Tensor
 
+from .._tensors import Scalar
 from . import yardstick
 from .grouping import SOME_SAMPLES
 from .ledger import Reading, Tally
+from .running import MEMORY, Running
 
 # A group whose loss is one yardstick above the mean gains this share of a typical weight at once.
 GAIN = 0.15
@@ -25,39 +27,71 @@ RAREST = 0.01
 # The statistics are slow, so they are updated this seldom. Odd, so as to see a zigzag.
 EVERY = 7
 
-CARRIED = ("sums", "counts", "latest")
-"""The statistics that a reading brings."""
+_CARRIED = ("sums", "counts", "latest")
 
 
-def fresh(like: Tensor) -> dict[str, Tensor]:
-    scalars = ("steps", "square", "noise", "peak", "size", "step", "recenter")
-    state = {name: like.new_zeros(()) for name in scalars}
-    vectors = {name: torch.zeros_like(like) for name in ("trend", "batches_with", "latest")}
-    return state | vectors | {"batches": like.new_zeros(()), "boost": torch.ones_like(like)}
+class AutoWeights(Running):
+    def __init__(self, state: dict[str, Tensor], is_fresh: bool) -> None:
+        super().__init__(state)
+        self._steps: int | None = 0 if is_fresh else None
+
+    @staticmethod
+    def fresh(like: Tensor) -> dict[str, Tensor]:
+        scalars = ("steps", "batches", "square", "noise", "peak", "size", "step", "recenter")
+        state = Running.fresh(like) | {name: like.new_zeros(()) for name in scalars}
+        vectors = {name: torch.zeros_like(like) for name in ("trend", "batches_with", "latest")}
+        return state | vectors | {"boost": torch.ones_like(like)}
+
+    def followed(self, tally: Tally) -> tuple[Tensor, dict[str, Tensor]]:
+        state = self.state
+        sums = tally.sums.add(state["sums"], alpha=MEMORY)
+        counts = tally.counts.add(state["counts"], alpha=MEMORY)
+        means = tally.sums / tally.counts
+        latest = torch.where(tally.counts > SOME_SAMPLES, means, state["latest"])
+        return sums / counts, {"sums": sums, "counts": counts, "latest": latest}
+
+    def boosted(self, weights: Tensor) -> Tensor:
+        return weights * self.state["boost"]
+
+    def coefficients(self, step: Scalar, pull: Scalar) -> tuple[Scalar, Scalar]:
+        return (self.state["step"], 1.0) if isinstance(step, Tensor) or step else (step, pull)
+
+    def commit(
+        self,
+        buffers: dict[str, Tensor],
+        tally: Tally,
+        reading: Reading,
+        recenter: float,
+        on_host: bool,
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        state, center, due = self.state, buffers["center"], self._is_due(on_host)
+        weights, present = reading.state["weights"], reading.state["present"]
+        state["batches_with"].add_(tally.other_counts > SOME_SAMPLES)
+        state["total"].add_(tally.other_counts)
+        torch._foreach_add_([state["steps"], state["batches"]], 1)
+        if due is not False:
+            center.copy_(torch.where(state["steps"] == 1, weights, center))
+            jumps = reading.state["latest"] - state["latest"]
+            again = present & (state["latest"] != 0)
+            new = _adapted(state, weights, center, reading.values, jumps, again)
+            if due is None:
+                now = torch.as_tensor(is_due(state["steps"]))
+                new = {name: torch.where(now, value, state[name]) for name, value in new.items()}
+            torch._foreach_copy_([state[name] for name in new], list(new.values()))
+        center.lerp_(weights, state["recenter"])
+        return [state[name] for name in _CARRIED], [reading.state[name] for name in _CARRIED]
+
+    def _is_due(self, on_host: bool) -> bool | None:
+        """Whether the slow statistics change in this step, or None if only the device knows."""
+        if not on_host:
+            self._steps = None
+            return None
+        self._steps = (int(self.state["steps"]) if self._steps is None else self._steps) + 1
+        return bool(is_due(self._steps))
 
 
 def is_due(steps: int | Tensor) -> bool | Tensor:
     return (steps <= EVERY) | (steps % EVERY == 0)
-
-
-def commit(
-    state: dict[str, Tensor], center: Tensor, tally: Tally, reading: Reading, due: bool | None
-) -> None:
-    """Take in a step. With `due=None` the device decides whether the slow statistics change."""
-    weights, present = reading.state["weights"], reading.state["present"]
-    in_batch = present if tally.counts is tally.other_counts else tally.other_counts > SOME_SAMPLES
-    state["batches_with"].add_(in_batch)
-    state["total"].add_(tally.other_counts)
-    torch._foreach_add_([state["steps"], state["batches"]], 1)
-    if due is not False:
-        center.copy_(torch.where(state["steps"] == 1, weights, center))
-        jumps, again = reading.state["latest"] - state["latest"], present & (state["latest"] != 0)
-        new = _adapted(state, weights, center, reading.values, jumps, again)
-        if due is None:
-            now = torch.as_tensor(is_due(state["steps"]))
-            new = {name: torch.where(now, value, state[name]) for name, value in new.items()}
-        torch._foreach_copy_([state[name] for name in new], list(new.values()))
-    center.lerp_(weights, state["recenter"])
 
 
 def _adapted(

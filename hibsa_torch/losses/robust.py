@@ -11,12 +11,13 @@ from .._ranks import Ranks, summed, world_size
 from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
 from ..prox.base import ProxLike
-from . import auto_weights, running
 from .adversary import WeightSet
+from .auto_weights import AutoWeights
 from .group_advice import GroupAdvice
 from .grouping import SOME_SAMPLES, Grouping, joined
 from .ledger import Entry, Plan, Reading, Tally
 from .names import checked_names
+from .running import Running
 from .weighted import WeightedLoss
 
 # `seen` is 1 when a group is in a batch, and falls by 1 over this many steps, or over as many as
@@ -165,7 +166,7 @@ class RobustLoss(WeightedLoss):
         The loss is a running mean of what the weights follow, and NaN before a group is seen. The
         count is of its samples so far. This waits for the device.
         """
-        booked = self._running()
+        booked = self._running.booked()
         known = booked["counts"] > SOME_SAMPLES
         means = torch.where(known, booked["sums"] / booked["counts"], self.last_losses)
         total = booked["total"].masked_fill(booked["total"] < SOME_SAMPLES**0.5, 0)
@@ -198,27 +199,15 @@ class RobustLoss(WeightedLoss):
         buffers, pending = self._buffers_by_name, self._pending()
         self._ledger.reset()
         on_host = not isinstance(step, Tensor)
-        if self.auto and (not on_host or step):
-            step, pull = self.statistics["step"], 1.0
+        step, pull = self._running.coefficients(step, pull)
         if pending is None or again:
             for name in _LEARNED if pending else ():
                 buffers[name].copy_(pending[1].state[name])  # type: ignore[index]
             return self._owe(step, pull)
         tally, reading = pending
-        targets = [buffers["owed_step"], buffers["owed_pull"], *(buffers[n] for n in _LEARNED)]
-        values = [reading.state[name] for name in _LEARNED]
-        if self.auto:
-            auto_weights.commit(
-                self.statistics, buffers["center"], tally, reading, self._is_due(on_host)
-            )
-            targets += [self.statistics[name] for name in auto_weights.CARRIED]
-            values += [reading.state[name] for name in auto_weights.CARRIED]
-        else:
-            self._unbooked.append(tally)
-            if not on_host or len(self._unbooked) == running.BOOK_EVERY:
-                running.book(self.statistics, self._unbooked)
-            if recenter:
-                buffers["center"].lerp_(values[0], recenter * buffers["owed_step"].sign())
+        targets, values = self._running.commit(buffers, tally, reading, recenter, on_host)
+        targets = [buffers[name] for name in ("owed_step", "owed_pull", *_LEARNED)] + targets
+        values = [reading.state[name] for name in _LEARNED] + values
         # Two multi-tensor ops do the rest: a tensor is copied, and a number is added to zero.
         owed: list[Any] = [step, pull]
         copied = [o.to(self._zero) if isinstance(o, Tensor) else self._zero for o in owed]
@@ -231,7 +220,7 @@ class RobustLoss(WeightedLoss):
         return None
 
     def advise(self, rho: float | None) -> None:
-        self._advice.check(rho, self._running)
+        self._advice.check(rho, self._running.booked)
 
     def contribute_nothing(self, device: torch.device) -> None:
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
@@ -239,9 +228,9 @@ class RobustLoss(WeightedLoss):
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
         super().load_statistics(saved)
-        self._unbooked: list[Tally] = []
+        state = self.statistics
+        self._running = AutoWeights(state, is_fresh=not saved) if self.auto else Running(state)
         self._advice = GroupAdvice(self.num_groups)
-        self._auto_steps: int | None = None if saved else 0
 
     def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)
@@ -253,7 +242,7 @@ class RobustLoss(WeightedLoss):
         return super()._fresh_buffers(like) | own | {"weights": uniform}
 
     def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
-        return running.fresh(like) | (auto_weights.fresh(like) if auto else {})
+        return (AutoWeights if auto else Running).fresh(like)
 
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
@@ -331,12 +320,9 @@ class RobustLoss(WeightedLoss):
         return tally, self._read(tally)
 
     def _read(self, tally: Tally) -> Reading:
-        buffers, sums, counts = self._buffers_by_name, tally.sums, tally.counts
-        weights, present = buffers["weights"], counts > SOME_SAMPLES
-        if self.auto:
-            sums = sums.add(self.statistics["sums"], alpha=running.MEMORY)
-            counts = counts.add(self.statistics["counts"], alpha=running.MEMORY)
-        values = torch.where(present, sums / counts, buffers["last_losses"])
+        buffers, (followed, state) = self._buffers_by_name, self._running.followed(tally)
+        weights, present = buffers["weights"], tally.counts > SOME_SAMPLES
+        values = torch.where(present, followed, buffers["last_losses"])
         seen, out = buffers["seen"].masked_fill(present, 1), None
         if torch.compiler.is_compiling() or not self._advice.all_are_fresh():
             known, out = seen > 0, seen <= -1
@@ -345,28 +331,11 @@ class RobustLoss(WeightedLoss):
         step = buffers["owed_step"]
         aim = weights.lerp(buffers["center"], buffers["owed_pull"]).addcmul_(values, step)
         weights = self._set.project(aim, step, self.prox, out)
-        state = {"weights": weights, "last_losses": values, "seen": seen, "present": present}
-        if self.auto:
-            state["sums"], state["counts"] = sums, counts
-            state["latest"] = torch.where(
-                present, tally.sums / tally.counts, self.statistics["latest"]
-            )
+        state["weights"], state["last_losses"] = weights, values
+        state["seen"], state["present"] = seen, present
         return Reading(values, state)
 
     def _shares(self, weights: Tensor, tally: Tally, factor: int) -> Tensor:
         """Return the weight of one sample of each group."""
-        weights = weights * self.statistics["boost"] if self.auto else weights
+        weights = self._running.boosted(weights)
         return (weights if factor == 1 else factor * weights) / tally.other_counts
-
-    def _running(self) -> dict[str, Tensor]:
-        running.book(self.statistics, self._unbooked)
-        return self.statistics
-
-    def _is_due(self, on_host: bool) -> bool | None:
-        """Whether `auto` updates its statistics in this step, or None if only the device knows."""
-        if not on_host:
-            self._auto_steps = None
-            return None
-        done = int(self.statistics["steps"]) if self._auto_steps is None else self._auto_steps
-        self._auto_steps = done + 1
-        return bool(auto_weights.is_due(done + 1))
