@@ -17,6 +17,7 @@ from .clock import is_capturing, runs_on_device, undone_if, weight_on_device
 from .guard import POLICIES, NonFiniteGradient
 from .iteration import Closure, Iteration
 from .moves import Moves, apply, ready_to_compile
+from .observers import wrapped_while_observed
 from .problem import Problem
 
 
@@ -77,6 +78,7 @@ class HiBSA(Optimizer):
 
     _problem: Problem
     capturable: bool
+    profile_hook_step = staticmethod(wrapped_while_observed)  # torch applies it to `step`
 
     def __init__(
         self,

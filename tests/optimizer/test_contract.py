@@ -6,6 +6,10 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 from hibsa_torch import HiBSA, prox, schedules
 from tests.helpers import assert_near, leaf, through_disk
@@ -197,6 +201,30 @@ def test_hooks_see_and_change_the_whole_state_dict():
     run(opt, 1)
     opt.load_state_dict(saved)
     assert events == ["saving", ("before", 0), ("after", 1), ("loaded", 0)]
+
+
+@pytest.mark.parametrize(
+    "register",
+    [
+        HiBSA.register_step_pre_hook,
+        HiBSA.register_step_post_hook,
+        lambda _, hook: register_optimizer_step_pre_hook(hook),
+        lambda _, hook: register_optimizer_step_post_hook(hook),
+    ],
+)
+def test_each_kind_of_step_hook_runs_alone_and_while_it_is_registered(register):
+    opt, callers = game(), []
+    run(opt, 1)
+    with register(opt, lambda caller, *_: callers.append(caller)):
+        run(opt, 1)
+    run(opt, 1)
+    assert callers == [opt]
+
+
+def test_the_profiler_sees_a_step():
+    with torch.autograd.profiler.profile() as profile:
+        run(game(), 1)
+    assert "Optimizer.step#HiBSA.step" in [event.name for event in profile.function_events]
 
 
 @pytest.mark.parametrize(("wrap", "lr"), [(list, 0.01), (torch.optim.AdamW, 0.001)])
