@@ -16,7 +16,7 @@ class WeightSet:
     """The weights are `floor` times the uniform ones, plus 1 - floor times a point of the prox."""
 
     def __init__(self, floor: float, like: Tensor) -> None:
-        self.floor = floor
+        self.floor, self._size = floor, len(like)
         # Apple's GPUs have no float64.
         self._wide = like.dtype if like.device.type == "mps" else torch.float64
         self._ranks = torch.arange(1, len(like) + 1, dtype=self._wide, device=like.device)
@@ -33,7 +33,7 @@ class WeightSet:
             floors, offsets = self._floors(out, aim.dtype) if self.floor else self._with_all
         if type(prox) is Simplex and prox.total.number == 1 and self._wide == torch.float64:
             # The same in few ops, with sums in float64 in place of a shift of the entries.
-            sums = aim.sort(descending=True).values.cumsum(0, dtype=torch.float64)
+            sums = aim.topk(self._size)[0].cumsum(0, dtype=torch.float64)
             threshold = torch.addcdiv(offsets, sums, self._ranks).amax(0, keepdim=True)
             return aim.sub_(threshold).clamp_min_(floors)
         free = 1 - self.floor

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
@@ -20,13 +21,13 @@ class GroupAdvice:
     """Knows when no group has been away for long, and warns where a fixed rho is known to fail.
 
     Attributes:
-        samples: the size of the latest batch, if its losses were per sample.
-        fresh_until: the step up to which that is sure.
+        latest_groups: those of the latest batch, if its losses were per sample.
+        fresh_until: the step up to which every group surely counts with a loss of its own.
     """
 
     def __init__(self, groups: int) -> None:
         self.groups = groups
-        self.samples: int | None = None
+        self.latest_groups: Any = None
         self._steps = self._checks = 0
         self._advised = False
         self._loss = Readout()
@@ -64,8 +65,10 @@ class GroupAdvice:
                 )
 
     def _cause(self, rho: float, loss: float) -> str | None:
-        sparse = self.samples is not None and self.samples < FEW_SAMPLES_EACH * self.groups
+        ids = self.latest_groups
+        samples = None if ids is None else len(ids) if getattr(ids, "ndim", 1) else 1
+        sparse = samples is not None and samples < FEW_SAMPLES_EACH * self.groups
         if sparse and self.groups >= MANY_GROUPS and rho * self.groups >= LARGE_STEP_FOR_ALL:
-            return f"{self.groups} groups in batches of {self.samples}"
+            return f"{self.groups} groups in batches of {samples}"
         unusual = rho == DEFAULT_RHO and loss > 0 and not SMALL_LOSS <= loss <= LARGE_LOSS
         return f"losses of about {loss:.2g}" if unusual or rho * loss > LARGE_STEP else None

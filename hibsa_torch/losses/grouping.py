@@ -30,6 +30,7 @@ class Grouping:
         self._no_sums = like.new_zeros(size + 1)
         self._no_counts = like.new_full((size + 1,), NO_SAMPLES)
         self._one = self._ones = like.new_ones(())
+        self._device = like.device
 
     def by_ids(self, losses: Tensor, groups: Any, weights: Any = None) -> tuple[Tensor, Tensor]:
         ids = groups
@@ -49,12 +50,13 @@ class Grouping:
         if losses.ndim != 1:
             losses, ids, sizes = losses.reshape(-1), ids.reshape(-1), sizes.reshape(-1)
         try:
-            bins = self._bins[ids]
+            bins = self._bins.take(ids if ids.device == self._device else ids.to(self._device))
             sums = self._no_sums.index_add(0, bins, losses)
         except (IndexError, RuntimeError):
             self._refuse_wrong_ids(ids)
             raise
-        return sums[:-1], self._no_counts.index_add(0, bins, sizes)[:-1]
+        counts = self._no_counts.index_add(0, bins, sizes)
+        return sums.narrow(0, 0, self.size), counts.narrow(0, 0, self.size)
 
     def by_membership(self, losses: Tensor, matrix: Any, weights: Any) -> tuple[Tensor, Tensor]:
         matrix = _non_negative("membership", to_tensor(matrix)).to(losses)

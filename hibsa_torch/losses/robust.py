@@ -106,8 +106,8 @@ class RobustLoss(WeightedLoss):
         plan = self._ledger.plan
         if plan is not None:  # `_pending` pools the ranks
             return self._ledger.record(sums.dot(plan.shares), Entry(tally, None))
-        if groups is not None and not torch.compiler.is_compiling():
-            self._advice.samples = len(groups) if getattr(groups, "ndim", 1) else 1
+        if not torch.compiler.is_compiling():
+            self._advice.latest_groups = groups
         ranks = world_size(self.distributed)
         tally = self._over_ranks(tally) if ranks > 1 else tally
         reading = self._read(tally)
@@ -247,7 +247,9 @@ class RobustLoss(WeightedLoss):
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
-        self._zero = like.new_zeros(())
+        # An op with a Python number first makes a tensor of it, which costs as much again.
+        self._zero, self._one = like.new_zeros(()), like.new_ones(())
+        self._some_samples = like.new_full((), SOME_SAMPLES)
         self._ageing, self._scored = 1 / max(PATIENCE, self.num_groups), False
 
     def _summed(
@@ -321,9 +323,9 @@ class RobustLoss(WeightedLoss):
 
     def _read(self, tally: Tally) -> Reading:
         buffers, (followed, state) = self._buffers_by_name, self._running.followed(tally)
-        weights, present = buffers["weights"], tally.counts > SOME_SAMPLES
+        weights, present = buffers["weights"], tally.counts.gt(self._some_samples)
         values = torch.where(present, followed, buffers["last_losses"])
-        seen, out = buffers["seen"].masked_fill(present, 1), None
+        seen, out = torch.where(present, self._one, buffers["seen"]), None
         if torch.compiler.is_compiling() or not self._advice.all_are_fresh():
             known, out = seen > 0, seen <= -1
             mass = (weights + 1e-12) * known
@@ -338,4 +340,4 @@ class RobustLoss(WeightedLoss):
     def _shares(self, weights: Tensor, tally: Tally, factor: int) -> Tensor:
         """Return the weight of one sample of each group."""
         weights = self._running.boosted(weights)
-        return (weights if factor == 1 else factor * weights) / tally.other_counts
+        return (weights if factor == 1 else factor * weights).div(tally.other_counts)

@@ -29,7 +29,7 @@ class Running:
 
     def followed(self, tally: Tally) -> tuple[Tensor, dict[str, Tensor]]:
         """Return what the weights of the groups in this tally follow, and the state to commit."""
-        return tally.sums / tally.counts, {}
+        return tally.sums.div(tally.counts), {}
 
     def boosted(self, weights: Tensor) -> Tensor:
         """Return each group's share of the gradient of a batch that holds it."""
