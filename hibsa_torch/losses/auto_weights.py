@@ -5,6 +5,8 @@ the centre c follows y. The first part answers a gap between groups at once and 
 between x and y. The second removes all bias. This file chooses gamma and the centre's rate.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,34 +26,34 @@ LEAST_GAP = 0.05
 RECENTER, FASTEST = 0.002, 0.025
 # A group's share of the gradient is divided by how often batches hold it, down to this.
 RAREST = 0.01
-# The statistics are slow, so they are updated this seldom. Odd, so as to see a zigzag.
-EVERY = 7
-
-_CARRIED = ("sums", "counts", "latest")
+# The statistics are slow, so after the first steps they are updated this seldom. A prime, so as to
+# see a zigzag and not to fall in with groups that take turns.
+EVERY = 13
 
 
 class AutoWeights(Running):
+    """Most steps only smooth the losses and move the centre. All else waits for a due step."""
+
     def __init__(self, state: dict[str, Tensor], is_fresh: bool) -> None:
         super().__init__(state)
         self._steps: int | None = 0 if is_fresh else None
 
     @staticmethod
     def fresh(like: Tensor) -> dict[str, Tensor]:
-        scalars = ("steps", "batches", "square", "noise", "peak", "size", "step", "recenter")
-        state = Running.fresh(like) | {name: like.new_zeros(()) for name in scalars}
-        vectors = {name: torch.zeros_like(like) for name in ("trend", "batches_with", "latest")}
-        return state | vectors | {"boost": torch.ones_like(like)}
+        scalars = ("steps", "adapted_at", "batches", "square", "noise", "peak", "size")
+        vectors = ("trend", "batches_with", "new_batches_with", "latest")
+        state = {name: like.new_zeros(()) for name in (*scalars, "step", "recenter")}
+        state |= {name: torch.zeros_like(like) for name in vectors}
+        return Running.fresh(like) | state | {"boost": torch.ones_like(like)}
 
     def followed(self, tally: Tally) -> tuple[Tensor, dict[str, Tensor]]:
         state = self.state
         sums = tally.sums.add(state["sums"], alpha=MEMORY)
         counts = tally.counts.add(state["counts"], alpha=MEMORY)
-        means = tally.sums / tally.counts
-        latest = torch.where(tally.counts > SOME_SAMPLES, means, state["latest"])
-        return sums / counts, {"sums": sums, "counts": counts, "latest": latest}
+        return sums.div(counts), {"sums": sums, "counts": counts}
 
     def boosted(self, weights: Tensor) -> Tensor:
-        return weights * self.state["boost"]
+        return weights.mul(self.state["boost"])
 
     def coefficients(self, step: Scalar, pull: Scalar) -> tuple[Scalar, Scalar]:
         return (self.state["step"], 1.0) if isinstance(step, Tensor) or step else (step, pull)
@@ -64,53 +66,62 @@ class AutoWeights(Running):
         recenter: float,
         on_host: bool,
     ) -> tuple[list[Tensor], list[Tensor]]:
-        state, center, due = self.state, buffers["center"], self._is_due(on_host)
-        weights, present = reading.state["weights"], reading.state["present"]
-        state["batches_with"].add_(tally.other_counts > SOME_SAMPLES)
-        state["total"].add_(tally.other_counts)
-        torch._foreach_add_([state["steps"], state["batches"]], 1)
-        if due is not False:
-            center.copy_(torch.where(state["steps"] == 1, weights, center))
-            jumps = reading.state["latest"] - state["latest"]
-            again = present & (state["latest"] != 0)
-            new = _adapted(state, weights, center, reading.values, jumps, again)
-            if due is None:
-                now = torch.as_tensor(is_due(state["steps"]))
-                new = {name: torch.where(now, value, state[name]) for name, value in new.items()}
-            torch._foreach_copy_([state[name] for name in new], list(new.values()))
-        center.lerp_(weights, state["recenter"])
-        return [state[name] for name in _CARRIED], [reading.state[name] for name in _CARRIED]
+        state, center, read = self.state, buffers["center"], reading.state
+        self._unbooked.append(tally)
+        steps = self._count_step(on_host)
+        if not on_host or is_due(steps):
+            center.copy_(torch.where(self.booked()["steps"] == 1, read["weights"], center))
+            self._write(_adapted(state, center, tally, reading), is_due(steps))
+        if not on_host or is_due(steps) or is_due(steps + 1):
+            latest = torch.where(read["present"], tally.sums / tally.counts, state["latest"])
+            self._write({"latest": latest}, is_due(steps) | is_due(steps + 1))
+        center.lerp_(read["weights"], state["recenter"])
+        return [state["sums"], state["counts"]], [read["sums"], read["counts"]]
 
-    def _is_due(self, on_host: bool) -> bool | None:
-        """Whether the slow statistics change in this step, or None if only the device knows."""
+    def rewind(self) -> None:
+        super().rewind()
+        self._steps = None
+
+    def _count_step(self, on_host: bool) -> Any:
+        """Return the steps so far, this one included: a number, or a tensor on the device."""
         if not on_host:
             self._steps = None
-            return None
-        self._steps = (int(self.state["steps"]) if self._steps is None else self._steps) + 1
-        return bool(is_due(self._steps))
+            return self.booked()["steps"]
+        self._steps = int(self.booked()["steps"]) if self._steps is None else self._steps + 1
+        return self._steps
+
+    def _write(self, new: dict[str, Tensor], due: bool | Tensor) -> None:
+        if isinstance(due, Tensor):
+            new = {name: torch.where(due, value, self.state[name]) for name, value in new.items()}
+        torch._foreach_copy_([self.state[name] for name in new], list(new.values()))
+
+    def _book(self, tallies: list[Tally]) -> None:
+        # The iterates depend on whole numbers alone, so an early booking for a save changes no bit.
+        counts = torch.stack([tally.other_counts for tally in tallies])
+        self.state["total"].add_(counts.sum(0))
+        self.state["new_batches_with"].add_((counts > SOME_SAMPLES).sum(0))
+        self.state["steps"].add_(len(tallies))
 
 
-def is_due(steps: int | Tensor) -> bool | Tensor:
+def is_due(steps: Any) -> Any:
     return (steps <= EVERY) | (steps % EVERY == 0)
 
 
 def _adapted(
-    state: dict[str, Tensor],
-    weights: Tensor,
-    center: Tensor,
-    smoothed: Tensor,
-    jumps: Tensor,
-    present: Tensor,
+    state: dict[str, Tensor], center: Tensor, tally: Tally, reading: Reading
 ) -> dict[str, Tensor]:
-    """Return the statistics that change. `jumps` are from each group's batch before."""
+    """Return the slow statistics after a due step."""
+    weights, smoothed = reading.state["weights"], reading.values
     tiny = torch.finfo(weights.dtype).tiny
     shares = weights / weights.sum().clamp(min=tiny)
     gaps = smoothed - shares.dot(smoothed)
     square = shares.dot(gaps.square()) + (LEAST_GAP * shares.dot(smoothed.abs())).square()
-    measured = shares * present
-    noise = measured.dot(jumps.square() / 2) / measured.sum().clamp(min=tiny)
     rate = state["steps"].reciprocal().clamp(min=yardstick.over(yardstick.LEVEL_RATE, EVERY))
     square = state["square"].lerp(square, rate)
+
+    jumps = tally.sums / tally.counts - state["latest"]
+    measured = shares * (reading.state["present"] & (state["latest"] != 0))
+    noise = measured.dot(jumps.square() / 2) / measured.sum().clamp(min=tiny)
     noise = state["noise"].lerp(noise, yardstick.over(yardstick.NOISE_RATE, EVERY))
 
     push, level = weights - center, square.sqrt()
@@ -119,8 +130,7 @@ def _adapted(
     size = yardstick.updated(state["size"], level, peak, noise, steady, EVERY)
     # The sum of squares is one over the number of groups that share the weight.
     step = torch.where(size > tiny**0.5, GAIN * boldness * center.dot(center) / size, 0)
-    frequency = (state["batches_with"] + 1) / (state["batches"] + 1)
-    return {
+    return _frequencies(state) | {
         "square": square,
         "noise": noise,
         "peak": peak,
@@ -128,7 +138,18 @@ def _adapted(
         "step": step,
         "recenter": (RECENTER * boldness.square()).clamp(max=FASTEST),
         "trend": state["trend"].lerp(push, yardstick.over(yardstick.TREND_RATE, EVERY)),
-        "boost": frequency.clamp(min=RAREST).reciprocal(),
-        "batches_with": state["batches_with"] * (1 - RAREST) ** EVERY,
-        "batches": state["batches"] * (1 - RAREST) ** EVERY,
+    }
+
+
+def _frequencies(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return how often recent batches have held each group, and the boost that follows."""
+    memory = (1 - RAREST) ** EVERY
+    batches = (state["steps"] - state["adapted_at"]).add(state["batches"], alpha=memory)
+    batches_with = state["new_batches_with"].add(state["batches_with"], alpha=memory)
+    return {
+        "boost": ((batches + 1) / (batches_with + 1)).clamp(max=1 / RAREST),
+        "batches": batches,
+        "batches_with": batches_with,
+        "new_batches_with": torch.zeros_like(batches_with),
+        "adapted_at": state["steps"],
     }

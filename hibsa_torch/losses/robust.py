@@ -112,12 +112,12 @@ class RobustLoss(WeightedLoss):
         tally = self._over_ranks(tally) if ranks > 1 else tally
         reading = self._read(tally)
         weights = reading.state["weights"]
-        values = reading.state.get("latest", reading.values)
-        if scores is not None:
-            values = tally.other_sums / tally.other_counts
+        shares = self._shares(weights, tally)
+        follows_batch = scores is None and not self.auto
+        value = weights.dot(reading.values) if follows_batch else shares.dot(tally.other_sums)
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
-        shares = self._shares(weights, tally, ranks)
-        return self._ledger.record_linear(sums, shares, weights.dot(values), Entry(tally, reading))
+        shares = ranks * shares if ranks > 1 else shares
+        return self._ledger.record_linear(sums, shares, value, Entry(tally, reading))
 
     @torch.no_grad()
     def plan(
@@ -158,7 +158,7 @@ class RobustLoss(WeightedLoss):
         tally = self._over_ranks(tally) if ranks > 1 else tally
         reading = None if losses is None else self._read(tally)
         weights = self.weights if reading is None else reading.state["weights"]
-        self._ledger.plan = Plan(self._shares(weights, tally, len(groups) * ranks), tally, reading)
+        self._ledger.plan = Plan(len(groups) * ranks * self._shares(weights, tally), tally, reading)
 
     def report(self, prefix: str = "") -> dict[str, float]:
         """Return "<name>/weight", "<name>/loss" and "<name>/count" of each group, for a logger.
@@ -231,6 +231,13 @@ class RobustLoss(WeightedLoss):
         state = self.statistics
         self._running = AutoWeights(state, is_fresh=not saved) if self.auto else Running(state)
         self._advice = GroupAdvice(self.num_groups)
+
+    def booked_statistics(self) -> dict[str, Tensor]:
+        return self._running.booked()
+
+    def rewind(self) -> None:
+        self._running.rewind()
+        self._advice.forget_freshness()
 
     def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)
@@ -337,7 +344,6 @@ class RobustLoss(WeightedLoss):
         state["seen"], state["present"] = seen, present
         return Reading(values, state)
 
-    def _shares(self, weights: Tensor, tally: Tally, factor: int) -> Tensor:
+    def _shares(self, weights: Tensor, tally: Tally) -> Tensor:
         """Return the weight of one sample of each group."""
-        weights = self._running.boosted(weights)
-        return (weights if factor == 1 else factor * weights).div(tally.other_counts)
+        return self._running.boosted(weights).div(tally.other_counts)

@@ -56,6 +56,10 @@ class Running:
             buffers["center"].lerp_(reading.state["weights"], share)
         return [], []
 
+    def rewind(self) -> None:
+        """Forget the steps since the last booking, after `state` was put back to that time."""
+        self._unbooked.clear()
+
     def booked(self) -> dict[str, Tensor]:
         if self._unbooked:
             self._book(self._unbooked)

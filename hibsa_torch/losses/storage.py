@@ -46,6 +46,13 @@ class Storage(nn.Module):
         fresh = self._fresh_statistics(self.weights, self.auto)
         self.statistics = {n: t.copy_(saved[n]) if saved else t for n, t in fresh.items()}
 
+    def booked_statistics(self) -> dict[str, Tensor]:
+        """Return the running statistics, with any steps that had been left for later."""
+        return self.statistics
+
+    def rewind(self) -> None:
+        """Take note that the buffers and `booked_statistics` were put back to earlier values."""
+
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         """Return the buffers of a loss that has not been trained, like `like`."""
         raise NotImplementedError
@@ -134,5 +141,5 @@ class Storage(nn.Module):
         self._built_on_meta &= like.is_meta
         self._place: tuple[torch.device, torch.dtype] = (like.device, dtype)
         kept = self.statistics and not any(tensor.is_meta for tensor in self.statistics.values())
-        self.load_statistics(self.statistics if kept and not like.is_meta else None)
+        self.load_statistics(self.booked_statistics() if kept and not like.is_meta else None)
         self._placed(like)

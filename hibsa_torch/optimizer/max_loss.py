@@ -91,7 +91,7 @@ class MaxLoss(MaxSide):
         return [self.loss.weights if terms is None else terms[0]]
 
     def learned(self) -> list[Tensor]:
-        return [*self.loss.buffers(), *self.loss.statistics.values()]
+        return [*self.loss.buffers(), *self.loss.booked_statistics().values()]
 
     def answer_forward(self, device: torch.device) -> None:
         self.loss.contribute_nothing(device)
@@ -150,7 +150,12 @@ class MaxLoss(MaxSide):
     def snapshot(self) -> Undo:
         buffers = self.learned()
         values = [buffer.clone() for buffer in buffers]
-        return lambda: copy_into(buffers, values)
+
+        def restore() -> None:
+            copy_into(buffers, values)
+            self.loss.rewind()
+
+        return restore
 
     def complete_state(self) -> None:
         """The loss holds it."""
@@ -161,7 +166,7 @@ class MaxLoss(MaxSide):
     def save(self) -> dict[Group, Record]:
         options = self.group.options | {"loss_state": dict(self.loss.state_dict())}
         if self._auto:
-            options["auto_state"] = dict(self.loss.statistics)
+            options["auto_state"] = dict(self.loss.booked_statistics())
         return {self.group: Record(options, [])}
 
     def check(self, records: dict[Group, Record]) -> None:

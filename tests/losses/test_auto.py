@@ -1,5 +1,7 @@
 """rho="auto": exact optima, and the things that must not matter."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -103,7 +105,7 @@ def test_a_scheduler_reaches_x_alone():
     assert_near(*ends, 0)
 
 
-@pytest.mark.parametrize("stop", [1, 30])
+@pytest.mark.parametrize("stop", [1, 25, 26, 30])
 @pytest.mark.parametrize("rho", ["auto", 0.5])
 def test_a_resume_has_the_same_bits_whatever_rho_the_constructor_got(stop, rho):
     first, second = Training(), Training(rho=rho)
@@ -111,6 +113,24 @@ def test_a_resume_has_the_same_bits_whatever_rho_the_constructor_got(stop, rho):
     second.model.load_state_dict(first.model.state_dict())
     second.opt.load_state_dict(through_disk(first.opt.state_dict()))
     assert_near(second.go(DATA[stop:]), Training().go(DATA), 0)
+
+
+def test_saving_and_reporting_between_steps_change_no_bit():
+    watched = Training()
+    end = watched.go(DATA, lambda: (watched.opt.state_dict(), watched.robust.report()))
+    assert_near(end, Training().go(DATA), 0)
+
+
+def test_a_step_that_fails_in_its_second_block_leaves_no_trace():
+    def train(fail_at):
+        a, b, robust = leaf([0.0]), leaf([0.0]), RobustLoss(2)
+        opt = HiBSA([{"params": [a]}, {"params": [b]}], robust, 0.02, "auto", nonfinite="skip")
+        calls = itertools.count()
+        while opt.iteration < 45:
+            opt.step(lambda: robust(*two(a + b)) * (torch.nan if next(calls) == fail_at else 1))
+        return opt.skipped, torch.cat([a, b, robust.weights]).tolist(), robust.report()
+
+    assert train(fail_at=41) == (1, *train(fail_at=None)[1:])
 
 
 def test_a_run_with_a_fixed_rho_goes_on_under_auto():
