@@ -20,6 +20,9 @@ from .running import MEMORY, Running
 GAIN = 0.15
 # Gaps below this share of the losses themselves no longer raise the gain.
 LEAST_GAP = 0.05
+# Gaps below this share of the running ones are settled. A gain that went on rising there would
+# pass the limit of stability unseen, and throw x off the optimum.
+SETTLED = 1e-3
 # Under batch noise the centre is slow, which also keeps it from chasing groups that are being
 # memorised. Its rate and the gain rise as the noise falls. At its fastest it stays well below the
 # smoothing's rate, or the lag would undo the damping.
@@ -126,7 +129,9 @@ def _adapted(
 
     push, level = weights - center, square.sqrt()
     peak = torch.maximum(state["peak"], level)
-    boldness, steady = yardstick.boldness(peak, noise), push.dot(state["trend"]) >= 0
+    # A push that rounds to zero because the step is tiny must not pass for settled.
+    unsettled = push.norm() + torch.finfo(push.dtype).eps >= SETTLED * state["step"] * level
+    boldness, steady = yardstick.boldness(peak, noise), unsettled & (push.dot(state["trend"]) >= 0)
     size = yardstick.updated(state["size"], level, peak, noise, steady, EVERY)
     # The sum of squares is one over the number of groups that share the weight.
     step = torch.where(size > tiny**0.5, GAIN * boldness * center.dot(center) / size, 0)

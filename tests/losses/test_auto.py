@@ -67,6 +67,13 @@ def test_it_stays_at_an_optimum(steps, float64):
     assert_near(end, [root, 3 / root - 1], 1e-9)
 
 
+@pytest.mark.parametrize("lr", [0.2, 0.3])
+def test_a_run_that_has_converged_at_a_large_rate_never_bursts(lr):
+    path = []
+    run(RobustLoss(2), lambda x: path.append(x.item()) or two(x), [0.0], lr, 3000)
+    assert path[1000:] == pytest.approx([4 / 3] * 2000, abs=1e-4)
+
+
 class Training:
     def __init__(self, loss_unit=1.0, constraint_unit=1.0, rho="auto"):
         self.units = loss_unit, torch.tensor([constraint_unit, 1.0]).double()
