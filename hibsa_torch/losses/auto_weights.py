@@ -29,6 +29,10 @@ SETTLED = 1e-3
 RECENTER, FASTEST = 0.002, 0.025
 # A group's share of the gradient is divided by how often batches hold it, down to this.
 RAREST = 0.01
+# A small group's training loss flatters the model most, so a loss counts as this many standard
+# errors higher. It is so many because repeated samples make the error look smaller than it is. The
+# error falls as samples come in, and without batch noise there is none, so no optimum moves.
+STANDARD_ERRORS = 5.0
 # The statistics are slow, so after the first steps they are updated this seldom. A prime, so as to
 # see a zigzag and not to fall in with groups that take turns.
 EVERY = 13
@@ -43,8 +47,8 @@ class AutoWeights(Running):
 
     @staticmethod
     def fresh(like: Tensor) -> dict[str, Tensor]:
-        scalars = ("steps", "adapted_at", "batches", "square", "noise", "peak", "size")
-        vectors = ("trend", "batches_with", "new_batches_with", "latest")
+        scalars = ("steps", "adapted_at", "batches", "square", "noise", "variance", "peak", "size")
+        vectors = ("trend", "batches_with", "new_batches_with", "latest", "samples", "margin")
         state = {name: like.new_zeros(()) for name in (*scalars, "step", "recenter")}
         state |= {name: torch.zeros_like(like) for name in vectors}
         return Running.fresh(like) | state | {"boost": torch.ones_like(like)}
@@ -53,7 +57,7 @@ class AutoWeights(Running):
         state = self.state
         sums = tally.sums.add(state["sums"], alpha=MEMORY)
         counts = tally.counts.add(state["counts"], alpha=MEMORY)
-        return sums.div(counts), {"sums": sums, "counts": counts}
+        return state["margin"].addcdiv(sums, counts), {"sums": sums, "counts": counts}
 
     def boosted(self, weights: Tensor) -> Tensor:
         return weights.mul(self.state["boost"])
@@ -124,8 +128,10 @@ def _adapted(
 
     jumps = tally.sums / tally.counts - state["latest"]
     measured = shares * (reading.state["present"] & (state["latest"] != 0))
-    noise = measured.dot(jumps.square() / 2) / measured.sum().clamp(min=tiny)
-    noise = state["noise"].lerp(noise, yardstick.over(yardstick.NOISE_RATE, EVERY))
+    parts = measured * jumps.square() / (2 * measured.sum().clamp(min=tiny))
+    noise_rate = yardstick.over(yardstick.NOISE_RATE, EVERY)
+    noise = state["noise"].lerp(parts.sum(), noise_rate)
+    variance = state["variance"].lerp(parts.dot(tally.counts), noise_rate)
 
     push, level = weights - center, square.sqrt()
     peak = torch.maximum(state["peak"], level)
@@ -135,15 +141,26 @@ def _adapted(
     size = yardstick.updated(state["size"], level, peak, noise, steady, EVERY)
     # The sum of squares is one over the number of groups that share the weight.
     step = torch.where(size > tiny**0.5, GAIN * boldness * center.dot(center) / size, 0)
-    return _frequencies(state) | {
-        "square": square,
-        "noise": noise,
-        "peak": peak,
-        "size": size,
-        "step": step,
-        "recenter": (RECENTER * boldness.square()).clamp(max=FASTEST),
-        "trend": state["trend"].lerp(push, yardstick.over(yardstick.TREND_RATE, EVERY)),
-    }
+    return (
+        _frequencies(state)
+        | _margins(state, reading, variance)
+        | {
+            "square": square,
+            "noise": noise,
+            "peak": peak,
+            "size": size,
+            "step": step,
+            "recenter": (RECENTER * boldness.square()).clamp(max=FASTEST),
+            "trend": state["trend"].lerp(push, yardstick.over(yardstick.TREND_RATE, EVERY)),
+        }
+    )
+
+
+def _margins(state: dict[str, Tensor], reading: Reading, variance: Tensor) -> dict[str, Tensor]:
+    """Return what is added to each group's loss, given the variance of one sample's."""
+    samples = state["samples"].add(reading.state["counts"], alpha=EVERY * (1 - MEMORY))
+    errors = torch.where(samples > SOME_SAMPLES**0.5, variance / samples, 0).sqrt()
+    return {"variance": variance, "samples": samples, "margin": STANDARD_ERRORS * errors}
 
 
 def _frequencies(state: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -159,6 +159,23 @@ def test_how_often_batches_hold_a_group_does_not_matter():
     assert sum(path[500:]) / 1000 == pytest.approx(1.0, abs=0.03)
 
 
+def test_exact_losses_of_groups_of_any_size_reach_the_optimum():
+    ids = torch.tensor([0] * 200 + [1])
+    end = run(RobustLoss(2), lambda x: (two(x)[0][ids], ids), [0.0], 0.02, 1500)
+    assert_near(end, [4 / 3, 2 / 3, 1 / 3], 1e-4)
+
+
+@pytest.mark.parametrize("unit_of_sample_weights", [1e-4, 1e4])
+def test_of_two_groups_with_equal_noisy_losses_the_smaller_gets_more(unit_of_sample_weights):
+    x, robust, ids = leaf(0.0), RobustLoss(2), torch.tensor([0] * 60 + [1] * 4)
+    opt, sizes = HiBSA([x], robust, 0.0, "auto"), torch.full((64,), unit_of_sample_weights)
+    small = []
+    for _ in range(400):
+        opt.step(lambda: robust(x + torch.randn(64), ids, sample_weights=sizes))
+        small.append(robust.weights[1].item())
+    assert 0.55 < sum(small[200:]) / 200 < 0.75
+
+
 def test_noise_in_a_slack_constraint_does_not_bias_x():
     end = run(ConstrainedLoss(1), lambda x: (x @ x, x - 0.3 + torch.randn(1)), [-1.2], 0.01, 2000)
     assert abs(end[0]) < 0.02
