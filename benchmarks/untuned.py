@@ -22,6 +22,8 @@ from hibsa_torch import ConstrainedLoss, GroupBalancedSampler, HiBSA, RobustLoss
 TUNING_SEEDS, SEEDS = (100, 101), range(5)
 CHECKPOINTS, CHECKPOINT_EVERY = 5, 50
 GAP_BOUND = 0.05
+# The last two are the sampler with and without spare_tiny.
+ORDERS = ("shuffled", "balanced", "repeating")
 # Ours has no step. Its entries are the factors on the losses or on the constraint.
 UNITS = {"auto": 1.0, "auto, unit 0.01": 0.01, "auto, unit 100": 100.0}
 GROUP_STEPS = {"pooled": [0.0], "reweighted": [0.0], "GroupDRO": [3e-4, 1e-3, 3e-3, 1e-2, 0.1]}
@@ -31,9 +33,22 @@ DUAL_STEPS = [0.003, 0.01, 0.1, 1.0]
 Step = Callable[[Callable[[], Any]], Any]
 
 
-def batches(data: Grouped, balanced: bool, steps: int, seed: int) -> Tensor:
-    groups = data.groups if balanced else torch.zeros_like(data.groups)  # one group: shuffled
-    return torch.tensor(list(GroupBalancedSampler(groups, BATCH, batches=steps, seed=seed)))
+def batches(data: Grouped, order: str, steps: int, seed: int) -> Tensor:
+    groups = torch.zeros_like(data.groups) if order == "shuffled" else data.groups
+    spare = order != "repeating"
+    sampler = GroupBalancedSampler(groups, BATCH, batches=steps, spare_tiny=spare, seed=seed)
+    return torch.tensor(list(sampler))
+
+
+def tasks_for(order: str, args: Any) -> dict[str, Task]:
+    """Return all tasks, or for "repeating" those whose batches differ from the balanced ones."""
+
+    def has_tiny_group(task: Task) -> bool:
+        first, second = (batches(task.train, o, group_tasks.STEPS, 0) for o in ORDERS[1:])
+        return not first.equal(second)
+
+    tasks = group_tasks.all_tasks(args.adult, args.mnist)
+    return {n: task for n, task in tasks.items() if order != "repeating" or has_tiny_group(task)}
 
 
 def plain_step(optimizer: torch.optim.Optimizer, loss: Callable[..., Tensor]) -> Step:
@@ -88,7 +103,7 @@ def train(
 
 
 def worst_group(
-    task: Task, judge: Grouped, balanced: bool, steps: int, method: str, rate: float, seed: int
+    task: Task, judge: Grouped, order: str, steps: int, method: str, rate: float, seed: int
 ) -> float:
     def losses(model: nn.Module, batch: Grouped) -> tuple[Tensor, Tensor]:
         return cross_entropy(model(batch.inputs), batch.labels, reduction="none"), batch.groups
@@ -96,22 +111,22 @@ def worst_group(
     def score(model: nn.Module) -> list[float]:
         return [100 * judge.accuracies(model).nan_to_num(1).min().item()]
 
-    rows = batches(task.train, balanced, steps, seed)
+    rows = batches(task.train, order, steps, seed)
     groups = task.train.groups
     frequencies = groups[rows].flatten().bincount(minlength=int(groups.max()) + 1)
     make = partial(group_step, method, rate, frequencies=frequencies / rows.numel())
     return train(task, rows, seed, make, losses, score)[0]
 
 
-def compare_groups(task: Task, balanced: bool, args: Any) -> dict[str, Any]:
+def compare_groups(task: Task, order: str, args: Any) -> dict[str, Any]:
     found = {}
     for method, rates in (GROUP_STEPS | {name: [0.0] for name in UNITS}).items():
-        tune = partial(worst_group, task, task.validation, balanced, args.steps, method)
+        tune = partial(worst_group, task, task.validation, order, args.steps, method)
         rate = rates[0]
         if rates[1:] and not args.quick:
             rate = max(rates, key=lambda r, tune=tune: sum(tune(r, s) for s in TUNING_SEEDS))  # type: ignore[misc]
         judge = task.validation if args.validation else task.test
-        run = partial(worst_group, task, judge, balanced, args.steps, method, rate)
+        run = partial(worst_group, task, judge, order, args.steps, method, rate)
         found[method] = {"step": rate, "scores": [run(seed) for seed in args.seeds]}
     return found
 
@@ -140,7 +155,7 @@ def bounded_gap(task: Task, steps: int, method: str, rate: float, unit: float, s
         loss, gaps = loss_and_gap(model, task.train)
         return [gaps.max().item(), loss.item()]
 
-    return train(task, batches(task.train, False, steps, seed), seed, make, batch_loss, score)
+    return train(task, batches(task.train, "shuffled", steps, seed), seed, make, batch_loss, score)
 
 
 def compare_constraint(task: Task, args: Any) -> dict[str, Any]:
@@ -166,19 +181,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags.add_argument("--adult", type=Path, required=True, metavar="DIR", help=adult.__doc__)
     flags.add_argument("--mnist", type=Path, metavar="DIR", help="default: as for `hibsa mnist`")
     flags.add_argument("--validation", action="store_true", help="leave the test data alone")
-    flags.add_argument("--only", choices=["shuffled", "balanced", "constraint"], nargs="+")
+    flags.add_argument("--only", choices=[*ORDERS, "constraint"], nargs="+")
     args = harness.start(flags, argv)
     args.steps, args.seeds = (3, [0]) if args.quick else (group_tasks.STEPS, SEEDS)
     results: dict[str, Any] = {}
-    for part in args.only or ["shuffled", "balanced", "constraint"]:
+    for part in args.only or [*ORDERS, "constraint"]:
         if part == "constraint":
             task = group_tasks.adult_task(args.adult, lambda people: people.sex)
             results[part] = runs = compare_constraint(task, args)
             rows = [[n, *map(harness.spread, zip(*r, strict=True))] for n, r in runs.items()]
             harness.print_table(("Adult", f"training gap (bound {GAP_BOUND})", "loss"), rows)
             continue
-        tasks = group_tasks.all_tasks(args.adult, args.mnist)
-        results[part] = {n: compare_groups(t, part == "balanced", args) for n, t in tasks.items()}
+        tasks = tasks_for(part, args)
+        results[part] = {n: compare_groups(t, part, args) for n, t in tasks.items()}
         rows = [
             [method, *(_cell(found[method]) for found in results[part].values())]
             for method in [*GROUP_STEPS, *UNITS]

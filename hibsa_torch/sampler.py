@@ -1,5 +1,6 @@
 """Batches that hold every group equally often."""
 
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +14,11 @@ from ._checks import count
 from ._ranks import Ranks, world_size
 from .losses.grouping import IGNORED
 
+# A group is tiny if it has fewer samples than this, and an equal share of the data's size would
+# repeat each more often than that. On Adult, 93 repeats of 28 samples are learned by heart, and 13
+# of 197 are not.
+FEW_SAMPLES, MANY_REPEATS = 100, 50
+
 
 class GroupBalancedSampler(Sampler[list[int]]):
     """A `batch_sampler` for `DataLoader` in which the groups take turns.
@@ -24,6 +30,10 @@ class GroupBalancedSampler(Sampler[list[int]]):
         groups: the id or name of each sample. Samples with the id -100 are never drawn.
         batch_size: the samples in one rank's batch.
         batches: the batches in an epoch. The default gives as many samples as the data have.
+        spare_tiny: draw the samples of a tiny group only as often as shuffling would, so that the
+            model does not learn them by heart. `RobustLoss` still gives the group its weight. Tiny
+            means fewer than 100 samples, each of which its turns would repeat more than 50 times
+            in a default epoch. Without this choice, such a group takes its turns, with a warning.
         seed: must be the same on all ranks.
         distributed: as for `RobustLoss`.
 
@@ -42,15 +52,27 @@ class GroupBalancedSampler(Sampler[list[int]]):
         batch_size: int,
         *,
         batches: int | None = None,
+        spare_tiny: bool | None = None,
         seed: int = 0,
         distributed: Ranks = True,
     ) -> None:
         self.batch_size, self.seed = count("batch_size", batch_size), count("seed", seed, least=0)
-        self._members = _members_of(groups)
+        members = _members_of(groups)
+        self._samples = sum(map(len, members.values()))
+        tiny = _tiny_groups(members)
+        if tiny and spare_tiny is None:
+            warnings.warn(
+                f"group {tiny[0]!r} has only {len(members[tiny[0]])} samples, which equal turns "
+                "repeat so often that a model may learn them by heart. Pass spare_tiny=True and "
+                "train with a RobustLoss, or spare_tiny=False to keep the turns",
+                stacklevel=2,
+            )
+        self._spared = [members.pop(group) for group in tiny if spare_tiny]
+        self._members = list(members.values())
         self._ranks, self._rank = world_size(distributed), 0
         if self._ranks > 1:
             self._rank = dist.get_rank(None if isinstance(distributed, bool) else distributed)
-        whole = sum(map(len, self._members)) // (self.batch_size * self._ranks)
+        whole = self._samples // (self.batch_size * self._ranks)
         self.batches = max(whole, 1) if batches is None else count("batches", batches)
         self.position = 0
 
@@ -85,18 +107,38 @@ class GroupBalancedSampler(Sampler[list[int]]):
             "seed": self.seed,
             "batches": self.batches,
             "joined_batch_size": self.batch_size * self._ranks,
-            "groups": len(self._members),
-            "samples": sum(map(len, self._members)),
+            "spared_groups": len(self._spared),
+            "groups": len(self._members) + len(self._spared),
+            "samples": self._samples,
         }
 
     def _draw(self, epoch: int) -> Tensor:
         # Mixed, so that seed 0 in epoch 1 does not repeat seed 1 in epoch 0.
         generator = torch.Generator().manual_seed(zlib.crc32(f"{self.seed},{epoch}".encode()))
         slots = self.batches * self.batch_size * self._ranks
+        if not self._spared:
+            return self._in_turns(slots, generator).view(self.batches, -1)
+        pool = torch.cat(self._spared)
+        # Rounded at random, so that short epochs draw them too.
+        chance = torch.rand((), generator=generator, device="cpu").item()
+        size = int(slots * len(pool) / self._samples + chance)
+        is_spared = _shuffles(slots, slots, generator) < size
+        drawn = pool.new_empty(slots)
+        drawn[is_spared] = pool[_shuffles(size, len(pool), generator)]
+        drawn[~is_spared] = self._in_turns(slots - size, generator)
+        return drawn.view(self.batches, -1)
+
+    def _in_turns(self, slots: int, generator: torch.Generator) -> Tensor:
         turns = -(-slots // len(self._members))
         drawn = [m[_shuffles(turns, len(m), generator)] for m in self._members]
-        order = _shuffles(turns * len(drawn), len(drawn), generator).view(turns, -1)
-        return torch.stack(drawn, 1).gather(1, order).flatten()[:slots].view(self.batches, -1)
+        order = _shuffles(turns * len(drawn), len(drawn), generator).view(turns, len(drawn))
+        return torch.stack(drawn, 1).gather(1, order).flatten()[:slots]
+
+
+def _tiny_groups(members: dict[Any, Tensor]) -> list[Any]:
+    share = sum(map(len, members.values())) / len(members)
+    least = min(FEW_SAMPLES, share / MANY_REPEATS)
+    return [group for group, indices in members.items() if len(indices) < least]
 
 
 def _shuffles(length: int, size: int, generator: torch.Generator) -> Tensor:
@@ -105,7 +147,7 @@ def _shuffles(length: int, size: int, generator: torch.Generator) -> Tensor:
     return keys.argsort(1).flatten()[:length]
 
 
-def _members_of(groups: Any) -> list[Tensor]:
+def _members_of(groups: Any) -> dict[Any, Tensor]:
     members: dict[Any, list[int]] = {}
     for index, group in enumerate(groups.tolist() if hasattr(groups, "tolist") else groups):
         group = group.item() if isinstance(group, Tensor) and group.numel() == 1 else group
@@ -116,4 +158,4 @@ def _members_of(groups: Any) -> list[Tensor]:
             members.setdefault(group, []).append(index)
     if not members:
         raise ValueError("groups has no sample to draw")
-    return [torch.tensor(indices, device="cpu") for indices in members.values()]
+    return {group: torch.tensor(indices, device="cpu") for group, indices in members.items()}

@@ -21,6 +21,36 @@ def test_with_more_groups_than_places_they_take_turns():
     assert torch.tensor(drawn).flatten().bincount().tolist() == [2] * 10
 
 
+WITH_TINY = torch.tensor([0] * 2900 + [1] * 96 + [2] * 4)
+
+
+def test_a_spared_group_is_drawn_once_an_epoch_and_the_others_share_the_rest():
+    drawn = torch.tensor(list(GroupBalancedSampler(WITH_TINY, 30, spare_tiny=True))).flatten()
+    assert drawn.bincount(minlength=3000)[-4:].tolist() == [1] * 4
+    assert WITH_TINY[drawn].bincount().tolist() == [1498, 1498, 4]
+
+
+def test_a_one_sample_epoch_may_fall_to_a_spared_group():
+    single = GroupBalancedSampler([0] * 200 + [1], 1, batches=1, spare_tiny=True)
+    assert [200] in [batch for _ in range(1500) for batch in single]
+
+
+def test_epochs_shorter_than_the_data_still_draw_a_spared_group():
+    short = GroupBalancedSampler(WITH_TINY, 30, batches=10, spare_tiny=True)
+    drawn = torch.tensor([batch for _ in range(200) for batch in short])
+    assert (WITH_TINY[drawn] == 2).sum() == pytest.approx(80, abs=20)
+
+
+def test_a_tiny_group_takes_its_turns_with_a_warning_unless_that_was_chosen():
+    with pytest.warns(UserWarning, match="group 2 has only 4 samples.*spare_tiny=True"):
+        drawn = list(GroupBalancedSampler(WITH_TINY, 30))
+    assert WITH_TINY[torch.tensor(drawn)].flatten().bincount().tolist() == [1000] * 3
+    chosen = GroupBalancedSampler(WITH_TINY, 30, spare_tiny=False)
+    with pytest.raises(ValueError, match="spared_groups=0, not 1"):
+        GroupBalancedSampler(WITH_TINY, 30, spare_tiny=True).load_state_dict(chosen.state_dict())
+    assert list(chosen) == drawn
+
+
 def test_the_ranks_share_one_joined_batch():
     shares = []
     for rank in range(2):
