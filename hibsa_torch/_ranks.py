@@ -8,10 +8,11 @@ from torch import Tensor
 
 Ranks: TypeAlias = "bool | dist.ProcessGroup"
 """True for the default process group if there is one, False for none, or a process group."""
+_HAS_RANKS = dist.is_available()
 
 
 def world_size(ranks: Ranks) -> int:
-    if ranks is False or not (dist.is_available() and dist.is_initialized()):
+    if ranks is False or not (_HAS_RANKS and dist.is_initialized()):
         return 1
     return dist.get_world_size(None if ranks is True else ranks)
 

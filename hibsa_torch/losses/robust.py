@@ -25,8 +25,6 @@ from .weighted import WeightedLoss
 # loss, and then not at all.
 PATIENCE = 100
 
-_LEARNED = ("weights", "last_losses", "seen")
-
 
 class RobustLoss(WeightedLoss):
     """The sum of the groups' mean losses, weighted by an adversary that `HiBSA` trains.
@@ -201,19 +199,20 @@ class RobustLoss(WeightedLoss):
         on_host = not isinstance(step, Tensor)
         step, pull = self._running.coefficients(step, pull)
         if pending is None or again:
-            for name in _LEARNED if pending else ():
-                buffers[name].copy_(pending[1].state[name])  # type: ignore[index]
+            if pending:
+                torch._foreach_copy_(_learned(buffers), _learned(pending[1].state))
             return self._owe(step, pull)
         tally, reading = pending
         targets, values = self._running.commit(buffers, tally, reading, recenter, on_host)
-        targets = [buffers[name] for name in ("owed_step", "owed_pull", *_LEARNED)] + targets
-        values = [reading.state[name] for name in _LEARNED] + values
-        # Two multi-tensor ops do the rest: a tensor is copied, and a number is added to zero.
-        owed: list[Any] = [step, pull]
-        copied = [o.to(self._zero) if isinstance(o, Tensor) else self._zero for o in owed]
-        torch._foreach_copy_(targets, copied + values)
-        numbers = [0.0 if isinstance(o, Tensor) else o for o in owed]
-        torch._foreach_add_([*targets[:2], buffers["seen"]], [*numbers, -self._ageing])
+        state, owed = reading.state, [buffers["owed_step"], buffers["owed_pull"]]
+        torch._foreach_copy_(
+            [*_learned(buffers), *owed, *targets],
+            [*_learned(state), self._unless_number(step), self._unless_number(pull), *values],
+        )
+        # One more op adds the numbers to those zeros, and ages `seen`. A plain add would first make
+        # a tensor of each number.
+        numbers = [_if_number(step), _if_number(pull), -self._ageing]
+        torch._foreach_addcmul_([*owed, buffers["seen"]], self._ones, self._ones, numbers)
         if on_host:
             return self._advice.count_step(buffers["seen"], self._ageing)
         self._advice.fresh_until = 0
@@ -256,6 +255,7 @@ class RobustLoss(WeightedLoss):
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
         # An op with a Python number first makes a tensor of it, which costs as much again.
         self._zero, self._one = like.new_zeros(()), like.new_ones(())
+        self._ones = [self._one, self._one, torch.ones_like(like)]
         self._some_samples = like.new_full((), SOME_SAMPLES)
         self._ageing, self._scored = 1 / max(PATIENCE, self.num_groups), False
 
@@ -320,9 +320,12 @@ class RobustLoss(WeightedLoss):
         return sums.dot(present * (weights.sum() / present.sum().clamp(min=SOME_SAMPLES)) / counts)
 
     def _pending(self) -> tuple[Tally, Reading] | None:
-        plan, entry = self._ledger.plan, self._ledger.peek()
-        if plan is None or entry is None:
+        plan = self._ledger.plan
+        if plan is None:
             return super()._pending()
+        entry = self._ledger.peek()
+        if entry is None:
+            return None
         if plan.reading is not None:
             return plan.tally, plan.reading
         tally = self._over_ranks(entry.tally) if world_size(self.distributed) > 1 else entry.tally
@@ -347,3 +350,14 @@ class RobustLoss(WeightedLoss):
     def _shares(self, weights: Tensor, tally: Tally) -> Tensor:
         """Return the weight of one sample of each group."""
         return self._running.boosted(weights).div(tally.other_counts)
+
+    def _unless_number(self, value: Scalar) -> Tensor:
+        return value.to(self._zero) if isinstance(value, Tensor) else self._zero
+
+
+def _learned(state: dict[str, Tensor]) -> list[Tensor]:
+    return [state["weights"], state["last_losses"], state["seen"]]
+
+
+def _if_number(value: Scalar) -> float:
+    return 0.0 if isinstance(value, Tensor) else value

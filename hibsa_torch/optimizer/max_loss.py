@@ -32,7 +32,8 @@ class LossGroup(MaxGroup):
 
     def chosen_rho(self) -> float | None:
         """Return rho as it is before any scheduler, unless that would wait for the device."""
-        rho = self.options["initial_lr" if "initial_lr" in self.options else "lr"]
+        options = self.options
+        rho = options["initial_lr" if "initial_lr" in options else "lr"]
         return float(rho) if getattr(rho, "is_cpu", True) else None
 
     def tensors(self) -> list[Tensor]:
@@ -193,8 +194,9 @@ class MaxLoss(MaxSide):
 
     def _commit(self, step: Scalar, pull: Scalar) -> bool:
         """Return whether there was a record to commit."""
-        recorded = self.loss.ledger.peek() is not None
-        self.loss.ledger.watch.step(recorded)
+        ledger = self.loss.ledger
+        recorded = ledger.peek() is not None
+        ledger.watch.step(recorded)
         self.loss.commit(self.group.options["recenter"], step, pull, again=self._committed)
         return recorded
 

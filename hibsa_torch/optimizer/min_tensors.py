@@ -37,11 +37,15 @@ class MinTensors(MinSide):
 
     def plan(self, block: list[Group], iteration: "Iteration", moves: Moves) -> None:
         for group in block:
-            params = [param for param in group.params if param.grad is not None]
+            params, gradients = [], []
+            for param in group.params:
+                gradient = param.grad
+                if gradient is not None:
+                    params.append(param)
+                    gradients.append(gradient)
             if not params:
                 continue
             if group.surrogate is None:
-                gradients: list = [param.grad for param in params]
                 step = iteration.rates[group][0]
                 moves.descents.append(Descent(params, gradients, step, group.prox))
             else:
