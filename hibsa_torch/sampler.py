@@ -1,5 +1,6 @@
 """Batches that hold every group equally often."""
 
+import math
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ from .losses.grouping import IGNORED
 # repeat each more often than that. On Adult, 93 repeats of 28 samples are learned by heart, and 13
 # of 197 are not.
 FEW_SAMPLES, MANY_REPEATS = 100, 50
+# A spared group still comes once in this many batches, well within what `RobustLoss` waits for it.
+LONGEST_GAP = 25
 
 
 class GroupBalancedSampler(Sampler[list[int]]):
@@ -30,10 +33,11 @@ class GroupBalancedSampler(Sampler[list[int]]):
         groups: the id or name of each sample. Samples with the id -100 are never drawn.
         batch_size: the samples in one rank's batch.
         batches: the batches in an epoch. The default gives as many samples as the data have.
-        spare_tiny: draw the samples of a tiny group only as often as shuffling would, so that the
-            model does not learn them by heart. `RobustLoss` still gives the group its weight. Tiny
-            means fewer than 100 samples, each of which its turns would repeat more than 50 times
-            in a default epoch. Without this choice, such a group takes its turns, with a warning.
+        spare_tiny: draw the samples of a tiny group only as often as shuffling would, or once in
+            25 batches if that is more, so that the model does not learn them by heart. `RobustLoss`
+            still gives the group its weight. Tiny means fewer than 100 samples, each of which its
+            turns would repeat more than 50 times in a default epoch. Without this choice, such a
+            group takes its turns, with a warning.
         seed: must be the same on all ranks.
         distributed: as for `RobustLoss`.
 
@@ -57,6 +61,9 @@ class GroupBalancedSampler(Sampler[list[int]]):
         distributed: Ranks = True,
     ) -> None:
         self.batch_size, self.seed = count("batch_size", batch_size), count("seed", seed, least=0)
+        self._ranks, self._rank = world_size(distributed), 0
+        if self._ranks > 1:
+            self._rank = dist.get_rank(None if isinstance(distributed, bool) else distributed)
         members = _members_of(groups)
         self._samples = sum(map(len, members.values()))
         tiny = _tiny_groups(members)
@@ -67,11 +74,10 @@ class GroupBalancedSampler(Sampler[list[int]]):
                 "train with a RobustLoss, or spare_tiny=False to keep the turns",
                 stacklevel=2,
             )
-        self._spared = [members.pop(group) for group in tiny if spare_tiny]
+        least = self._samples / max(LONGEST_GAP * self.batch_size * self._ranks, len(members))
+        spared = [members.pop(group) for group in tiny if spare_tiny]
+        self._spared = [indices.repeat(math.ceil(least / len(indices))) for indices in spared]
         self._members = list(members.values())
-        self._ranks, self._rank = world_size(distributed), 0
-        if self._ranks > 1:
-            self._rank = dist.get_rank(None if isinstance(distributed, bool) else distributed)
         whole = self._samples // (self.batch_size * self._ranks)
         self.batches = max(whole, 1) if batches is None else count("batches", batches)
         self.position = 0

@@ -30,6 +30,11 @@ def test_a_spared_group_is_drawn_once_an_epoch_and_the_others_share_the_rest():
     assert WITH_TINY[drawn].bincount().tolist() == [1498, 1498, 4]
 
 
+def test_a_spared_group_in_large_data_is_not_lost_from_sight():
+    rare = GroupBalancedSampler([0] * 20_000 + [1], 8, spare_tiny=True)
+    assert sum(20_000 in batch for batch in rare) == pytest.approx(len(rare) / 25, abs=3)
+
+
 def test_a_one_sample_epoch_may_fall_to_a_spared_group():
     single = GroupBalancedSampler([0] * 200 + [1], 1, batches=1, spare_tiny=True)
     assert [200] in [batch for _ in range(1500) for batch in single]
