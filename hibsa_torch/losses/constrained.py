@@ -13,7 +13,7 @@ from .._tensors import Scalar
 from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
-from . import auto_multipliers, yardstick
+from . import auto_multipliers, constraint_statistics, yardstick
 from .constraint_advice import ConstraintAdvice
 from .constraint_layout import Layout, per_constraint
 from .ledger import Entry, Reading, Tally
@@ -22,14 +22,8 @@ from .weighted import WeightedLoss
 
 Names = int | Iterable[str] | Mapping[str, int]
 
-SMOOTHING = 0.1
-# A constraint that is met up to this share of its largest values, or up to this many standard
-# errors of its running mean, counts as met.
-MET_WITHIN, STANDARD_ERRORS = 1e-3, 2
 # However seldom a constraint is in a batch, one visit stands for at most this many steps.
 LONGEST_LAG = 25
-
-_RUNNING = ("visits", "mean", "last", "noise", "square", "peak", "loss")
 
 
 class ConstrainedLoss(WeightedLoss):
@@ -213,7 +207,7 @@ class ConstrainedLoss(WeightedLoss):
         return buffers
 
     def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
-        names = _RUNNING + (auto_multipliers.STATISTICS if auto else ())
+        names = constraint_statistics.NAMES + (auto_multipliers.STATISTICS if auto else ())
         return {name: torch.zeros_like(like) for name in names}
 
     def _placed(self, like: Tensor) -> None:
@@ -293,7 +287,7 @@ class ConstrainedLoss(WeightedLoss):
             sums, counts, losses = scratch.index_select(1, place)
             scratch.index_fill_(1, place, 0)
         values, loss = sums / counts.clamp(min=1), losses / counts.clamp(min=1)
-        new = _running(old, values, loss, lag)
+        new = constraint_statistics.updated(old, values, loss, lag)
         step, followed = self.owed_step, values
         if self.auto:
             # Until the first visit the centre is wherever the user has put the multipliers.
@@ -301,7 +295,9 @@ class ConstrainedLoss(WeightedLoss):
             own, changed = auto_multipliers.step_and_statistics(old, new, lag, len(values))
             step, new = step * own, {**new, **changed}  # torch 2.5 cannot compile |
             is_equality = self._is_equality if place is None else self._is_equality[place]
-            margin = auto_multipliers.MARGIN * _standard_error(new["noise"], lag)
+            margin = auto_multipliers.MARGIN * constraint_statistics.standard_error(
+                new["noise"], lag
+            )
             followed = new["mean"] + margin.masked_fill(is_equality, 0)
         aim = old["weights"].lerp(old["center"], self.owed_pull).addcmul(followed, step)
         new["weights"] = self._project(aim, step, place)
@@ -328,39 +324,11 @@ class ConstrainedLoss(WeightedLoss):
         return torch.where(self._is_equality, mean.abs(), mean)
 
     def _tolerances(self) -> Tensor:
-        error = _standard_error(self.statistics["noise"], self._lag)
-        return torch.maximum(STANDARD_ERRORS * error, MET_WITHIN * self.statistics["peak"])
+        return constraint_statistics.tolerances(self.statistics, self._lag)
 
     def _met(self, tolerance: float | None) -> Tensor:
         limit = self._tolerances() if tolerance is None else non_negative("tolerance", tolerance)
         return (self._violations() <= limit) & (self.statistics["visits"] > 0)
-
-
-def _standard_error(noise: Tensor, lag: float) -> Tensor:
-    """Return that of the running mean, given the variance of one batch's value."""
-    rate = yardstick.over(SMOOTHING, lag)
-    return (noise * rate / (2 - rate)).sqrt()
-
-
-def _running(old: dict[str, Tensor], values: Tensor, loss: Tensor, lag: float) -> dict[str, Tensor]:
-    """Return the running statistics with one more visit. Each starts as a plain mean."""
-    visits = old["visits"] + 1
-    fast, medium, slow = (
-        visits.reciprocal().clamp(min=yardstick.over(rate, lag))
-        for rate in (SMOOTHING, yardstick.NOISE_RATE, yardstick.LEVEL_RATE)
-    )
-    # Differences between visits leave out a slow drift.
-    jump = torch.where(visits > 1, values - old["last"], 0)
-    square = old["square"].lerp(values.square(), slow)
-    return {
-        "visits": visits,
-        "mean": old["mean"].lerp(values, fast),
-        "last": values,
-        "noise": old["noise"].lerp(jump.square() / 2, medium),
-        "square": square,
-        "peak": torch.maximum(old["peak"], square.sqrt()),
-        "loss": old["loss"].lerp(loss, slow),
-    }
 
 
 class _NonNegativeHead:
