@@ -85,8 +85,8 @@ class AutoWeights(Running):
         center.lerp_(read["weights"], state["recenter"])
         return [state["sums"], state["counts"]], [read["sums"], read["counts"]]
 
-    def rewind(self) -> None:
-        super().rewind()
+    def note_overwritten(self) -> None:
+        super().note_overwritten()
         self._steps = None
 
     def _count_step(self, on_host: bool) -> Any:

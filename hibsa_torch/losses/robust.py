@@ -234,8 +234,8 @@ class RobustLoss(WeightedLoss):
     def booked_statistics(self) -> dict[str, Tensor]:
         return self._running.booked()
 
-    def rewind(self) -> None:
-        self._running.rewind()
+    def note_overwritten(self) -> None:
+        self._running.note_overwritten()
         self._advice.forget_freshness()
 
     def _load_from_state_dict(self, *args: Any) -> None:

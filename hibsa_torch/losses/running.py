@@ -56,8 +56,8 @@ class Running:
             buffers["center"].lerp_(reading.state["weights"], share)
         return [], []
 
-    def rewind(self) -> None:
-        """Forget the steps since the last booking, after `state` was put back to that time."""
+    def note_overwritten(self) -> None:
+        """Forget what the host knows, since `state` is now that of another time or rank."""
         self._unbooked.clear()
 
     def booked(self) -> dict[str, Tensor]:

@@ -50,8 +50,8 @@ class Storage(nn.Module):
         """Return the running statistics, with any steps that had been left for later."""
         return self.statistics
 
-    def rewind(self) -> None:
-        """Take note that the buffers and `booked_statistics` were put back to earlier values."""
+    def note_overwritten(self) -> None:
+        """Take note that the buffers and `booked_statistics` were given other values."""
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         """Return the buffers of a loss that has not been trained, like `like`."""

@@ -23,8 +23,8 @@ class WeightedLoss(Storage):
     y is a buffer, so clipping, loss scaling, weight decay and sharding never touch it.
 
     An optimizer drives the loss through `group_defaults`, `ledger`, `configure`, `residual_terms`,
-    `commit`, `advise`, `rewind` and `contribute_nothing`. It saves it through `state_dict` and
-    `booked_statistics`.
+    `commit`, `advise`, `note_overwritten` and `contribute_nothing`. It saves it through
+    `state_dict` and `booked_statistics`.
     """
 
     group_defaults: ClassVar[dict[str, float]] = {}

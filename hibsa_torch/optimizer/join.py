@@ -100,3 +100,4 @@ class _Shadow(Joinable, JoinHook):
                 shared = tensor.detach().to(self.join_device)
                 dist.broadcast(shared, source, group)
                 tensor.detach().copy_(shared)
+            y.note_overwritten()

@@ -94,6 +94,9 @@ class MaxLoss(MaxSide):
     def learned(self) -> list[Tensor]:
         return [*self.loss.buffers(), *self.loss.booked_statistics().values()]
 
+    def note_overwritten(self) -> None:
+        self.loss.note_overwritten()
+
     def answer_forward(self, device: torch.device) -> None:
         self.loss.contribute_nothing(device)
 
@@ -154,7 +157,7 @@ class MaxLoss(MaxSide):
 
         def restore() -> None:
             copy_into(buffers, values)
-            self.loss.rewind()
+            self.note_overwritten()
 
         return restore
 

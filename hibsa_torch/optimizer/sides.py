@@ -165,6 +165,10 @@ class MaxSide(Side):
     def learned(self) -> list[Tensor]:
         """Return y and all state that is the same on every rank."""
 
+    def note_overwritten(self) -> None:
+        """The tensors of `learned` were given the values of another time or rank."""
+        return
+
     def answer_forward(self, device: torch.device) -> None:
         """On a rank that has run out of data, answer the collectives of the others' forward."""
         return

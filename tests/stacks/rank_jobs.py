@@ -102,11 +102,11 @@ def closure_job(kind, constrained=False):
     )
 
 
-def uneven_job(max_side, explicit=False):
+def uneven_job(max_side, explicit=False, rho=0.03):
     """Rank 0 runs out after two batches. One process gets the samples that are left."""
     model = parallel("ddp")
     y = {"robust": RobustLoss(3), "tensor": leaf([0.5], torch.float32)}[max_side]
-    opt = HiBSA(model.parameters(), y if max_side == "robust" else [y], 0.05, 0.03, recenter=0.1)
+    opt = HiBSA(model.parameters(), y if max_side == "robust" else [y], 0.05, rho, recenter=0.1)
     data, ranks = own_batches(), 1
     context = contextlib.nullcontext()
     if dist.is_initialized():
@@ -121,6 +121,8 @@ def uneven_job(max_side, explicit=False):
             loss = y(losses, batch[2]) if max_side == "robust" else ranks * y * losses.sum() / 12
             loss.backward()
             opt.step()
+    if rho == "auto":  # a rank that ran out must go on at the others' count
+        plain_loop(model, y, opt, own_batches(12))
     weights = y.weights if max_side == "robust" else y
     return torch.cat([outcome(model, weights), torch.tensor([opt.iteration])])
 
@@ -193,6 +195,7 @@ JOBS = {
     "a constraint for each sample": per_sample_job,
     "join": lambda: uneven_job("robust"),
     "join with the optimizer listed": lambda: uneven_job("robust", explicit=True),
+    "join under auto, and a further epoch": lambda: uneven_job("robust", rho="auto"),
     "join with y as a tensor": lambda: uneven_job("tensor"),
     "overflow on one rank": overflow_job,
     "zero, consolidated": lambda: zero_job("whole"),
