@@ -29,10 +29,11 @@ SETTLED = 1e-3
 RECENTER, FASTEST = 0.002, 0.025
 # A group's share of the gradient is divided by how often batches hold it, down to this.
 RAREST = 0.01
-# A small group's training loss flatters the model most, so a loss counts as this many standard
-# errors higher. It is so many because repeated samples make the error look smaller than it is. The
-# error falls as samples come in, and without batch noise there is none, so no optimum moves.
-STANDARD_ERRORS = 5.0
+# A small group's training loss flatters the model most, so a loss counts as some standard errors
+# higher. The error falls as samples come in, and exact losses have none, so no optimum moves. The
+# more groups there are, the likelier the worst is a flattered one, while among few the margin only
+# takes weight from the large ones. So it nears the first number, and is half that at the second.
+MOST_STANDARD_ERRORS, MANY_GROUPS = 8.0, 50
 # The statistics are slow, so after the first steps they are updated this seldom. A prime, so as to
 # see a zigzag and not to fall in with groups that take turns.
 EVERY = 13
@@ -160,7 +161,8 @@ def _margins(state: dict[str, Tensor], reading: Reading, variance: Tensor) -> di
     """Return what is added to each group's loss, given the variance of one sample's."""
     samples = state["samples"].add(reading.state["counts"], alpha=EVERY * (1 - MEMORY))
     errors = torch.where(samples > SOME_SAMPLES**0.5, variance / samples, 0).sqrt()
-    return {"variance": variance, "samples": samples, "margin": STANDARD_ERRORS * errors}
+    factor = MOST_STANDARD_ERRORS * len(samples) / (len(samples) + MANY_GROUPS)
+    return {"variance": variance, "samples": samples, "margin": factor * errors}
 
 
 def _frequencies(state: dict[str, Tensor]) -> dict[str, Tensor]:

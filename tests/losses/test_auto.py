@@ -166,14 +166,17 @@ def test_exact_losses_of_groups_of_any_size_reach_the_optimum():
 
 
 @pytest.mark.parametrize("unit_of_sample_weights", [1e-4, 1e4])
-def test_of_two_groups_with_equal_noisy_losses_the_smaller_gets_more(unit_of_sample_weights):
-    x, robust, ids = leaf(0.0), RobustLoss(2), torch.tensor([0] * 60 + [1] * 4)
-    opt, sizes = HiBSA([x], robust, 0.0, "auto"), torch.full((64,), unit_of_sample_weights)
-    small = []
-    for _ in range(400):
-        opt.step(lambda: robust(x + torch.randn(64), ids, sample_weights=sizes))
-        small.append(robust.weights[1].item())
-    assert 0.55 < sum(small[200:]) / 200 < 0.75
+def test_each_of_fifty_groups_counts_four_standard_errors_higher(unit_of_sample_weights):
+    ids = torch.arange(50).repeat_interleave(torch.tensor([16] * 25 + [1] * 25))
+    x, robust, sizes = leaf(0.0), RobustLoss(50), torch.full(ids.shape, unit_of_sample_weights)
+    opt = HiBSA([x], robust, 0.0, "auto")
+    for _ in range(1600):
+        opt.step(lambda: robust(x + torch.randn(len(ids)), ids, sample_weights=sizes))
+    means = torch.tensor([robust.report()[f"{group}/loss"] for group in range(50)])
+    # The errors are 1 / sqrt(16 * 1600) and 1 / sqrt(1600), from an estimated variance.
+    margins = [4 / 160] * 25 + [4 / 40] * 25
+    assert (robust.last_losses - means).tolist() == pytest.approx(margins, rel=0.15)
+    assert robust.weights[25:].sum() > robust.weights[:25].sum()
 
 
 def test_noise_in_a_slack_constraint_does_not_bias_x():
