@@ -87,7 +87,8 @@ def cliffs(rounds: int) -> dict[str, float]:
         return largest_residual(matrix, torch.randn(501).double()[:samples]).solve
 
     pairs = {
-        "65 to 66 variables, 5 losses (dense to limited memory)": (quartic(65), quartic(66)),
+        "10 to 11 variables, 5 losses (dense to limited memory)": (quartic(10), quartic(11)),
+        "65 to 66 variables, 5 losses": (quartic(65), quartic(66)),
         "300 to 301 variables": (fit(300, 500), fit(301, 500)),
         "1,000 to 1,002 losses": (fit(20, 500), fit(20, 501)),
     }

@@ -1,8 +1,8 @@
 """The quasi-Newton matrix of the model step, and the linear systems that go with it.
 
 The systems have the form  (B + diag(a)) d + J' y = p,  -J d + diag(b) y = q.  With many rows y is
-eliminated and B is dense. With many variables d is eliminated and B has a limited memory. The last
-variable is the level of the losses, which has no curvature.
+eliminated, and with many variables d. The smaller system is taken, so the cost is continuous where
+the choice changes. The last variable is the level of the losses, which has no curvature.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,9 @@ from .rows import Rows, choose, dot, times
 
 Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
+# Plain BFGS is cheaper and follows sharp bends better, but needs a few steps for each variable to
+# forget its first scale. The limited memory rescales itself in every step, and wins from here on.
+MOST_DENSE_VARIABLES = 10
 # A limited memory holds this many pairs, and fewer where they would have more entries than this.
 MOST_PAIRS, FEWEST_PAIRS, PAIR_ENTRIES = 30, 5, 600_000
 # Relative lifts of the diagonal, tried in turn until rounding no longer breaks the factorisation.
@@ -43,15 +46,11 @@ class Curvature(Rows):
         raise NotImplementedError
 
 
-def curvature_for(rows: int, length: Tensor, columns: Tensor) -> Curvature:
-    """Choose the smaller system, so that the cost is continuous where the choice changes."""
+def curvature_for(length: Tensor, columns: Tensor) -> Curvature:
     variables = columns.shape[1]
-    pairs = min(MOST_PAIRS, max(FEWEST_PAIRS, PAIR_ENTRIES // variables))
-    return (
-        Dense(variables, length)
-        if variables <= rows + 2 * pairs
-        else Limited(pairs, length, columns)
-    )
+    if variables <= MOST_DENSE_VARIABLES:
+        return Dense(variables, length)
+    return Limited(min(MOST_PAIRS, max(FEWEST_PAIRS, PAIR_ENTRIES // variables)), length, columns)
 
 
 class Dense(Curvature):
@@ -66,23 +65,7 @@ class Dense(Curvature):
         return self.bfgs.matrix.diagonal(0, 1, 2)
 
     def factor(self, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
-        weighted = jacobian / b[..., None]
-        matrix = torch.baddbmm(self.padded, weighted.mT, jacobian)
-        diagonal = matrix.diagonal(0, 1, 2).add_(a).mul_(1 + LIFTS[0])
-        lower, failed = torch.linalg.cholesky_ex(matrix)
-        for lift in LIFTS[1:]:
-            if not failed.any():
-                break
-            diagonal.mul_(1 + lift * (failed[:, None] > 0).to(diagonal))
-            lower, failed = torch.linalg.cholesky_ex(matrix)
-
-        def solve(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-            half = torch.baddbmm(p[:, None], q[:, None], weighted, alpha=-1).mT
-            half = torch.linalg.solve_triangular(lower, half, upper=False)
-            move = torch.linalg.solve_triangular(lower.mT, half, upper=True).mT
-            return move[:, 0], torch.baddbmm(q[:, None], move, jacobian.mT)[:, 0] / b
-
-        return solve
+        return _without_y(self.padded, jacobian, a, b)
 
     def learn(self, mask: Tensor, move: Tensor, change: Tensor) -> None:
         self.bfgs.learn(mask, move, change, change, change)
@@ -100,6 +83,7 @@ class Limited(Curvature):
     """
 
     _stacked: tuple[Tensor | None, Tensor]
+    _whole: Tensor | None
 
     def __init__(self, pairs: int, length: Tensor, columns: Tensor) -> None:
         self.pairs = pairs
@@ -115,6 +99,11 @@ class Limited(Curvature):
 
     def factor(self, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
         rows, diagonal = jacobian.shape[1], self.base + a
+        if jacobian.shape[2] <= rows + self.basis.shape[1]:
+            if self._whole is None:
+                learned = self.basis.mT @ (self.inverse @ self.basis)
+                self._whole = torch.diag_embed(self.base) - learned
+            return _without_y(self._whole, jacobian, a, b)
         if self._stacked[0] is not jacobian:
             self._stacked = (jacobian, torch.cat([jacobian, self.basis], 1))
         stacked = self._stacked[1]
@@ -171,7 +160,27 @@ class Limited(Curvature):
         )
         self.inverse = torch.linalg.inv_ex(self.middle).inverse
         self.basis = torch.cat([pushed, self.changes], 1)
-        self._stacked = (None, self.basis)
+        self._stacked, self._whole = (None, self.basis), None
+
+
+def _without_y(curvature: Tensor, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
+    weighted = jacobian / b[..., None]
+    matrix = torch.baddbmm(curvature, weighted.mT, jacobian)
+    diagonal = matrix.diagonal(0, 1, 2).add_(a).mul_(1 + LIFTS[0])
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    for lift in LIFTS[1:]:
+        if not failed.any():
+            break
+        diagonal.mul_(1 + lift * (failed[:, None] > 0).to(diagonal))
+        lower, failed = torch.linalg.cholesky_ex(matrix)
+
+    def solve(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+        half = torch.baddbmm(p[:, None], q[:, None], weighted, alpha=-1).mT
+        half = torch.linalg.solve_triangular(lower, half, upper=False)
+        move = torch.linalg.solve_triangular(lower.mT, half, upper=True).mT
+        return move[:, 0], torch.baddbmm(q[:, None], move, jacobian.mT)[:, 0] / b
+
+    return solve
 
 
 def _first_base(length: Tensor, columns: Tensor) -> Tensor:

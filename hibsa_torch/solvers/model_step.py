@@ -72,7 +72,7 @@ class ModelIteration(Method):
         self.first_value = self.worth = units.value
         self.is_linear = self._looks_linear()
         length = self._first_length().masked_fill(self.is_linear, 1e200)
-        self.curvature = curvature_for(self.y.shape[1], length, units.columns)
+        self.curvature = curvature_for(length, units.columns)
         self.beta, self.hidden_noise = torch.zeros_like(length), torch.zeros_like(length)
         self.strictness = torch.full_like(length, FIRST_STRICTNESS)
         self.is_held = torch.zeros_like(self.is_linear)

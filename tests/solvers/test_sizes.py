@@ -39,6 +39,19 @@ def test_a_linear_problem_in_any_units_takes_a_step_or_two(unit):
     assert result.iterations <= 3
 
 
+@pytest.mark.parametrize("losses", [5, 100])
+def test_a_smooth_problem_needs_fewer_steps_than_it_has_variables(losses):
+    matrices, targets = torch.randn(losses, 120, 60) * torch.logspace(0, -1.5, 60), torch.randn(120)
+    result = minimax(lambda x: (matrices @ x - targets).square().mean(1), torch.zeros(60))
+    # At the optimum, x solves the least-squares problem with the result's weights.
+    roots = result.y.sqrt()[:, None]
+    best = torch.linalg.lstsq(
+        (roots[..., None] * matrices).flatten(0, 1), (roots * targets).flatten()
+    )
+    assert_near(result.x, best.solution, 1e-4)
+    assert (result.converged, result.iterations < 60) == (True, True)
+
+
 def test_a_wide_linear_problem():
     matrix = torch.randn(10, 400)
     result = minimax(lambda x: matrix @ x, torch.ones(400), prox.Simplex())
