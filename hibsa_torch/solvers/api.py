@@ -6,14 +6,12 @@ from typing import Any
 import torch
 
 from .._checks import count, non_negative
-from .adaptive import AdaptiveIteration
-from .composite import Composite
 from .driver import Method, Options, drive
 from .fixed import FixedIteration, FixedSteps
 from .inputs import prox_from
-from .model_step import ModelIteration
 from .problem import MinimaxProblem, Problem
 from .result import Result
+from .route import default_method
 from .side import Side
 
 MAX_ITER = 5000
@@ -131,10 +129,8 @@ def _run(
     max_iter = count("max_iter", max_iter, least=0)
     limit = default_tol(problem.eps) if tol is None else non_negative("tol", tol)
     method: Method
-    if steps is None and (view := Composite.of(problem)) is not None:
-        method = ModelIteration(problem, view, limit, relative=tol is None)
-    elif steps is None:
-        method = AdaptiveIteration(problem, limit, relative=tol is None)
+    if steps is None:
+        method = default_method(problem, limit, tol is None, max_iter)
     elif isinstance(steps, FixedSteps):
         method = FixedIteration(problem, steps, limit)
     else:

@@ -13,9 +13,6 @@ from . import polyhedra
 from .problem import Point, Problem
 from .rows import Rows, dot, times
 
-# Past this many entries in one instance's Jacobian (0.5 GB), only gradients are affordable.
-MOST_JACOBIAN_ENTRIES = 2**26
-
 
 @dataclass
 class Linearized(Rows):
@@ -49,16 +46,6 @@ class Composite(Rows):
         self.is_kept = torch.cat(
             [torch.zeros_like(low, dtype=torch.bool), self.set_rows.is_kept], 1
         )
-
-    @staticmethod
-    def of(problem: Problem) -> "Composite | None":
-        """Return this view of the problem, if it has one."""
-        rows, duals = polyhedra.row_count(problem.x), polyhedra.y_set(problem.y)
-        if rows is None or duals is None or problem.x.dtype != torch.float64:
-            return None
-        if (rows + problem.y.size) * problem.x.size > MOST_JACOBIAN_ENTRIES:
-            return None
-        return Composite(problem, *duals) if problem.is_linear_in_y() else None
 
     def evaluate(self, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
         base, values = problem.terms(x)

@@ -5,7 +5,7 @@ from minimax_problems import HARD, PUBLISHED, SMALL
 
 from hibsa_torch import minimax, prox
 from hibsa_torch.problems import PowerControl
-from hibsa_torch.solvers import adaptive, composite
+from hibsa_torch.solvers import adaptive, route
 from tests.helpers import assert_near
 
 SCALES = [(1, 1), (1e3, 1), (1e-3, 1), (1, 1e3), (1, 1e-3), (1e-3, 1e3), (1e3, 1e-3)]
@@ -60,7 +60,7 @@ def test_harder_problems(name):
 @pytest.mark.parametrize("name", [*SMALL, "Wong 1", "Maxquad", "Goffin", "NaN outside"])
 @pytest.mark.parametrize("dense", [300, 0], ids=["dense", "limited memory"])
 def test_the_envelope_method_solves_them_too(name, dense, monkeypatch):
-    monkeypatch.setattr(composite, "MOST_JACOBIAN_ENTRIES", 0)
+    monkeypatch.setattr(route, "MOST_JACOBIAN_ENTRIES", 0)
     monkeypatch.setattr(adaptive, "DENSE_VARIABLES_ALONE", dense)
     case = (SMALL | PUBLISHED | HARD)[name]
     result = minimax(case.losses, case.x0())

@@ -92,7 +92,7 @@ def test_built_in_sets_agree_with_cvxpy(name, curved):
     )
 
 
-def test_there_is_no_matrix_of_losses_by_losses():
+def largest_tensor_in(work):
     sizes = []
 
     class Sizes(TorchDispatchMode):
@@ -102,8 +102,40 @@ def test_there_is_no_matrix_of_losses_by_losses():
             return result
 
     with Sizes():
-        assert sized()["polynomial"]().solve().converged
-    assert max(sizes) <= 10 * 4000
+        result = work()
+    return result, max(sizes)
+
+
+def test_there_is_no_matrix_of_losses_by_losses():
+    result, largest = largest_tensor_in(lambda: sized()["polynomial"]().solve())
+    assert result.converged
+    assert largest <= 10 * 4000
+
+
+@pytest.mark.parametrize("variables", [1500, 6000])
+def test_l1_on_many_variables_needs_no_square_matrix(variables):
+    target = torch.randn(variables)
+
+    def losses(x):
+        return (x - target).square().sum() / 2 + torch.tensor([0.0, -1.0])
+
+    result, largest = largest_tensor_in(lambda: minimax(losses, 0 * target, prox.L1(0.5)))
+    assert result.converged
+    assert_near(result.x, torch.nn.functional.softshrink(target, 0.5), 1e-6)
+    assert largest <= 50 * variables
+
+
+def test_the_model_takes_over_what_the_envelope_has_not_solved():
+    # The first instance is easy. The second has scales that the envelope method cannot learn.
+    targets, scales = torch.randn(2, 360), torch.stack([torch.ones(360), torch.logspace(0, 4, 360)])
+
+    def losses(x, own):
+        return (own[1] * (x - own[0]).square()).sum(1, keepdim=True) / 2
+
+    result = minimax(losses, 0 * targets, prox.L1(0.5), batched=True, data=(targets, scales))
+    assert result.converged.all()
+    assert result.iterations[0] < 60 < result.iterations[1]
+    assert_near(result.x, targets.sign() * (targets.abs() - 0.5 / scales).relu(), 1e-6)
 
 
 def test_a_small_optimum_in_float32():

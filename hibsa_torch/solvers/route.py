@@ -1,0 +1,59 @@
+"""Choosing the default method by counted work, so that results repeat."""
+
+import torch
+
+from . import polyhedra
+from .adaptive import AdaptiveIteration
+from .composite import Composite
+from .driver import Method
+from .model_step import ModelIteration
+from .problem import Problem
+from .relay import Relay
+from .rows import norm
+
+# Past this many entries in one instance's Jacobian (0.5 GB), only gradients are affordable.
+MOST_JACOBIAN_ENTRIES = 2**26
+# The envelope method takes a prox as it is, while the model pays for each of its rows: one for each
+# variable under L1. Counted as rows^2 * variables, this much of that work takes as long as one of
+# the envelope's iterations. A linear problem needs one model, and others about ten.
+WORK_PER_ITERATION, MODELS = 7e5, 10
+# In fewer iterations the envelope method solves little. More stand for minutes of the model.
+SHORTEST_TRIAL, LONGEST_TRIAL = 60, 40_000
+
+
+def default_method(problem: Problem, tol: float, relative: bool, max_iter: int) -> Method:
+    def by_envelope() -> Method:
+        return AdaptiveIteration(problem, tol, relative)
+
+    set_rows, duals = polyhedra.row_count(problem.x), polyhedra.y_set(problem.y)
+    if set_rows is None or duals is None or problem.x.dtype != torch.float64:
+        return by_envelope()
+    entries = (set_rows + problem.y.size) * problem.x.size
+    if entries > MOST_JACOBIAN_ENTRIES or not problem.is_linear_in_y():
+        return by_envelope()
+
+    def by_model() -> Method:
+        return ModelIteration(problem, Composite(problem, *duals), tol, relative)
+
+    trial = _iterations_worth(problem, set_rows)
+    if trial < SHORTEST_TRIAL:
+        return by_model()
+    if trial > LONGEST_TRIAL:
+        return by_envelope()
+    return Relay(by_envelope(), min(int(trial), max_iter // 2), by_model)
+
+
+def _iterations_worth(problem: Problem, set_rows: int) -> float:
+    """Return how many of the envelope's iterations cost as much as these rows do in the model."""
+    iterations = set_rows**2 * problem.x.size / WORK_PER_ITERATION
+    if set_rows <= problem.y.size or iterations < SHORTEST_TRIAL:
+        return 0
+    return iterations / MODELS if _has_constant_gradient(problem) else iterations
+
+
+def _has_constant_gradient(problem: Problem) -> bool:
+    x, y = problem.x.start(), problem.y.start()
+    here = problem.evaluate(x, y).x_gradient
+    nearby = problem.x.prox(x - 0.1 * here, torch.zeros_like(x[:, 0]))
+    there = problem.evaluate(problem.x.rounded(nearby), y).x_gradient
+    return bool((norm(there - here) <= problem.eps**0.75 * norm(here)).all())
