@@ -91,12 +91,11 @@ def train(
         batch = data if sampler is None else data[sampler.draw()]
         optimizer.zero_grad()
         losses = batch.losses(model)
-        if recipe.held_out is not None and judge is not None:
+        if recipe.held_out is None or judge is None:
+            weigh(losses).backward()
+        else:
             errors = 1 - recipe.held_out[judge.draw()].accuracies(model).float()
-            losses = losses + (
-                errors - losses.detach()
-            )  # the errors' values, the losses' gradients
-        weigh(losses).backward()
+            weigh(losses, scores=errors).backward()
         optimizer.step()
         yield model, weigh.weights
 

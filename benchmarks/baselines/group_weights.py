@@ -13,8 +13,8 @@ class FixedWeights(nn.Module):
         super().__init__()
         self.weights = sizes / sizes.sum()
 
-    def forward(self, losses: Tensor) -> Tensor:
-        self.update(losses.detach())
+    def forward(self, losses: Tensor, scores: Tensor | None = None) -> Tensor:
+        self.update(losses.detach() if scores is None else scores)
         return self.weights @ losses
 
     def update(self, losses: Tensor) -> None:
