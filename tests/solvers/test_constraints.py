@@ -179,3 +179,15 @@ def test_a_function_with_its_own_jacobian_and_many_losses():
 def test_refusals(losses, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         minimax(losses, torch.ones(2), **options)
+
+
+def test_nearly_parallel_constraints_get_their_huge_multipliers():
+    def wedge(x):
+        return torch.stack([1 - x[1] - 1e-7 * x[0], x[1] - 1])
+
+    result = minimax(
+        lambda x: x[0] + 1, torch.tensor([-3.0, 1.0]), inequalities=wedge, bounds=(-10, 10)
+    )
+    assert result.converged
+    assert_near(result.x, [0, 1], 1e-6)
+    assert_near(result.multipliers["inequalities"] / 1e7, [1, 1], 1e-6)
