@@ -19,8 +19,8 @@ from .stopping import RUNAWAY, Stopping
 DENSE_VARIABLES_ALONE, DENSE_VARIABLES_IN_BATCH, DENSE_LOSSES = 300, 100, 1000
 # Iterations are cheap, and learning a kink takes many without progress.
 PATIENCE = 40
-# A stage of at most this many steps was easy. After the second, an inexact model is good enough.
-EASY_STAGE, LONG_STAGE = 6, 60
+# A stage of at most this many steps was easy.
+EASY_STAGE = 6
 # gamma falls gently after a slow stage. It falls fast if the pull changed by less than the last
 # share, since it is then far too large, and rises as fast after so many idle iterations.
 GENTLY, FAST, UNMOVED, NOISY_AFTER = 3.0, 10.0, 0.01, 12
@@ -136,7 +136,7 @@ class AdaptiveIteration(Method):
         if foreseen is None:
             return self.point.y, accepted
         y = choose(foreseen & (self.search.share == 1), self.next_y, self.point.y)
-        return y, accepted & (foreseen | (self.effort > LONG_STAGE))
+        return y, accepted & foreseen
 
     def _gamma_factor(self, ended: Tensor, y: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
         """Return the factor on gamma, and for whom it is far too large."""

@@ -96,9 +96,8 @@ class ModelIteration(Method):
         solution = solve_model(model, self._effort(model))
         move, y = model.split(solution.point)
         self.y = self._tidied(y)
-        was_held, self.is_held = self.is_held, self._is_held(limits)
-        prices = (PRICE_FACTOR * self.y.abs()).minimum(limits)
-        self.prices = torch.maximum(prices, (self.prices + prices) / 2).minimum(limits)
+        self.is_held = self._is_held(limits)
+        self.prices = (PRICE_FACTOR * self.y.abs()).minimum(limits)
         arc = self._search(model, solution, move[:, :-1])
 
         self.here = view.linearize(self.problem, arc.x)
@@ -106,7 +105,7 @@ class ModelIteration(Method):
         self.here = here.where(broken, self.here) if broken.any() else self.here
         self.move = self.here.x - here.x
         self.units = self._measure(ROW_MEMORY * self.units.rows)
-        self._learn(here, arc, move[:, :-1], broken, released=was_held & ~self.is_held)
+        self._learn(here, arc, move[:, :-1], broken)
 
     def _search(self, model: Model, solution: Solution, move: Tensor) -> Arc:
         view, here = self.view, self.here
@@ -127,9 +126,7 @@ class ModelIteration(Method):
 
         return search_arc(here.x, move, gain, self._noise(), trial, correction)
 
-    def _learn(
-        self, before: Linearized, arc: Arc, planned: Tensor, broken: Tensor, released: Tensor
-    ) -> None:
+    def _learn(self, before: Linearized, arc: Arc, planned: Tensor, broken: Tensor) -> None:
         noise, moved = self._noise(), self.move.any(1)
         self.is_linear &= (arc.share == 1) & (
             (arc.rise + arc.gain).abs() <= 100 * noise + 1e-9 * arc.gain
@@ -147,8 +144,8 @@ class ModelIteration(Method):
         raised = torch.maximum(self.beta, needed.nan_to_num(0, 0, 0))
         relieved = torch.where(share == 1, self.beta / BETA_RELIEF, self.beta)
         self.beta = torch.where(share < SHORT_STEP, raised, relieved)
-        # Curvature from far away, or from multipliers at their limit, can block all progress.
-        afresh = released | (self.stopping.idle == PATIENCE // 2)
+        # Curvature from far away can block all progress.
+        afresh = self.stopping.idle == PATIENCE // 2
         if afresh.any():
             self.curvature.reset(afresh & ~self.is_linear, self._first_length(), self.units.columns)
             self.beta = self.beta.masked_fill(afresh, 0)

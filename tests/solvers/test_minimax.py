@@ -110,6 +110,13 @@ def test_power_control_in_raw_powers_and_rates():
     assert (-result.value.numpy() >= 0.999 * best_common_rate(gains.numpy())).mean() >= 0.99
 
 
+@pytest.mark.parametrize("name", ["CB2", "Rosen-Suzuki"])
+def test_the_envelope_method_takes_far_starts_and_other_units(name, monkeypatch):
+    monkeypatch.setattr(route, "MOST_JACOBIAN_ENTRIES", 0)
+    test_small_problems_in_any_units_and_from_any_start(name, 1e3, 1e-3)
+    test_far_starts(name)
+
+
 @pytest.mark.parametrize("name", SMALL)
 def test_far_starts(name):
     case = SMALL[name]
