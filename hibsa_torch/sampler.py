@@ -35,9 +35,9 @@ class GroupBalancedSampler(Sampler[list[int]]):
         batches: the batches in an epoch. The default gives as many samples as the data have.
         spare_tiny: draw the samples of a tiny group only as often as shuffling would, or once in
             25 batches if that is more, so that the model does not learn them by heart. `RobustLoss`
-            still gives the group its weight. Tiny means fewer than 100 samples, each of which its
-            turns would repeat more than 50 times in a default epoch. Without this choice, such a
-            group takes its turns, with a warning.
+            with `rho="auto"` makes up its weight. Tiny means fewer than 100 samples, each of which
+            its turns would repeat more than 50 times in a default epoch. Without this choice, such
+            a group takes its turns, with a warning.
         seed: must be the same on all ranks.
         distributed: as for `RobustLoss`.
 
@@ -71,7 +71,7 @@ class GroupBalancedSampler(Sampler[list[int]]):
             warnings.warn(
                 f"group {tiny[0]!r} has only {len(members[tiny[0]])} samples, which equal turns "
                 "repeat so often that a model may learn them by heart. Pass spare_tiny=True and "
-                "train with a RobustLoss, or spare_tiny=False to keep the turns",
+                "train with rho='auto', or spare_tiny=False to keep the turns",
                 stacklevel=2,
             )
         least = self._samples / max(LONGEST_GAP * self.batch_size * self._ranks, len(members))

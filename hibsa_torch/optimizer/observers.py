@@ -1,7 +1,7 @@
 """Leaving out torch's wrapper around `step` while nothing would notice it.
 
-The wrapper opens a profiler range and runs the hooks. On a small network that takes a tenth of the
-whole training step, and a wrapped optimizer has paid for its own already.
+The wrapper opens a profiler range and runs the hooks. On a small network that is the largest
+single cost of our step, and a wrapped optimizer has paid for its own already.
 """
 
 import functools
