@@ -16,6 +16,8 @@ LONGEST_STEP = 10.0
 # Keeps the Jacobian regular where the noise is below the interference's rounding.
 LEAST_NOISE_SHARE = 1e-14
 BALANCED = 1e-12
+# So many rounds of the fixed point cost about one Newton step, and save three or four.
+FIRST_ROUNDS = 15
 
 
 class Levels(NamedTuple):
@@ -33,27 +35,35 @@ def levels_of(sinr: Tensor, shares: Tensor, weights: Tensor) -> Levels:
     return Levels((weights * nats).log(), elasticity[..., None] * (identity - shares))
 
 
-def newton_step(levels: Levels, powers: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the next powers, the users' multipliers, and each limit's.
+class NewtonStep:
+    """The linearised problem at these powers, under the limits `limits @ powers <= 1`."""
 
-    The limits are `limits @ powers <= 1`. The next powers meet the tightest with equality.
-    """
-    spread = levels.values.mean(-1, keepdim=True) - levels.values
-    factors, pivots, _ = torch.linalg.lu_factor_ex(levels.jacobian)
-    both = torch.linalg.lu_solve(
-        factors, pivots, torch.stack([spread, torch.ones_like(spread)], -1)
-    )
-    loads = limits * powers[..., None, :]
-    used = loads.sum(-1, keepdim=True)
-    slopes = (loads / used).nan_to_num(0)
-    at_mean, per_level = (slopes @ both).unbind(-1)
-    rise, tightest = (-(used[..., 0].log() + at_mean) / per_level).min(-1, keepdim=True)
-    step = (both[..., 0] + rise * both[..., 1]).clamp(-LONGEST_STEP, LONGEST_STEP)
-    row = slopes.gather(-2, tightest[..., None].expand(*tightest.shape, powers.shape[-1]))
-    y = torch.linalg.lu_solve(factors, pivots, row.mT, adjoint=True)[..., 0].clamp(min=0)
-    total = y.sum(-1, keepdim=True)
-    prices = torch.zeros_like(per_level).scatter(-1, tightest, 1 / total)
-    return to_the_limit(powers * step.exp(), limits), y / total, prices
+    def __init__(self, levels: Levels, powers: Tensor, limits: Tensor) -> None:
+        self._powers, self._limits = powers, limits
+        spread = levels.values.mean(-1, keepdim=True) - levels.values
+        self._factors = torch.linalg.lu_factor_ex(levels.jacobian)[:2]
+        both = torch.linalg.lu_solve(
+            *self._factors, torch.stack([spread, torch.ones_like(spread)], -1)
+        )
+        loads = limits * powers[..., None, :]
+        used = loads.sum(-1, keepdim=True)
+        self._slopes = (loads / used).nan_to_num(0)
+        at_mean, per_level = (self._slopes @ both).unbind(-1)
+        rise, self._tightest = (-(used[..., 0].log() + at_mean) / per_level).min(-1, keepdim=True)
+        self._move = both[..., 0] + rise * both[..., 1]
+
+    def next_powers(self) -> Tensor:
+        """They meet the tightest limit with equality."""
+        factors = self._move.clamp(-LONGEST_STEP, LONGEST_STEP).exp()
+        return to_the_limit(self._powers * factors, self._limits)
+
+    def multipliers(self) -> tuple[Tensor, Tensor]:
+        """Return the users' multipliers, and each limit's."""
+        row = self._slopes.take_along_dim(self._tightest[..., None], -2)
+        y = torch.linalg.lu_solve(*self._factors, row.mT, adjoint=True)[..., 0].clamp(min=0)
+        total = y.sum(-1, keepdim=True)
+        prices = torch.zeros_like(self._slopes[..., 0]).scatter(-1, self._tightest, 1 / total)
+        return y / total, prices
 
 
 def balanced(
@@ -66,12 +76,23 @@ def balanced(
     powers = to_the_limit(powers, limits)
     for _ in range(MOST_STEPS):
         levels = levels_at(powers)
-        following, y, prices = newton_step(levels, powers, limits)
+        step = NewtonStep(levels, powers, limits)
         # At the limit, the optimum lies between the least level and the largest.
         if not (levels.values.amax(-1) - levels.values.amin(-1) > accuracy).any():
             break
-        powers = following
-    return powers, y, prices
+        powers = step.next_powers()
+    return powers, *step.multipliers()
+
+
+def near_equal_sinr(direct: Tensor, heard: Tensor, noise: Tensor) -> Tensor:
+    """Return a start for `balanced`: powers of at most 1, for gains `heard[i, k]` from k to i."""
+    coupling, floor = (heard / direct[..., None]).mT.contiguous(), (noise / direct)[..., None, :]
+    powers = torch.ones_like(floor)
+    for _ in range(FIRST_ROUNDS):
+        # Half a step in the logarithms, since two strong neighbours would otherwise take turns.
+        powers = (powers @ coupling).add_(floor).mul_(powers).sqrt_()
+        powers /= powers.amax(-1, keepdim=True)
+    return powers[..., 0, :]
 
 
 def to_the_limit(powers: Tensor, limits: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.rows import Rows
-from .balance import Levels, balanced, levels_of, newton_step
+from .balance import Levels, NewtonStep, balanced, levels_of
 from .covariances import received_powers
 from .outage import outage_factor
 
@@ -74,7 +74,8 @@ class _Search(Rows):
         gains, antennas = self.link_gains(), self.directions.shape[-1]
         levels, harms = self.levels(gains, self.powers)
         limit = self.prices / self.prices.sum(-1, keepdim=True)
-        self.powers, self.y, total = newton_step(levels, self.powers, limit[:, None])
+        step = NewtonStep(levels, self.powers, limit[:, None])
+        self.powers, (self.y, total) = step.next_powers(), step.multipliers()
 
         harms, excess = self.y[..., None] * harms, self.powers.log()
         prices = total * limit

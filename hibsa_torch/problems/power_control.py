@@ -8,7 +8,7 @@ from typing_extensions import Self
 
 from ..prox import Box, Budget
 from ..solvers import Result
-from .balance import Levels, balanced, levels_of
+from .balance import Levels, balanced, levels_of, near_equal_sinr
 from .inputs import Draws, expanded, require, shaped_like
 from .limits import budget_rows, received_rows
 from .links import (
@@ -160,9 +160,8 @@ def _optimum(layout: _Layout, weights: Tensor) -> tuple[Tensor, Tensor]:
         floor = received.sum(-1) + noise
         return levels_of(direct * powers / floor, received / floor[..., None], weights)
 
-    ones = torch.ones_like(direct)
-    limits = torch.cat([torch.diag_embed(ones), layout.limits[..., 0]], -2)
-    powers, y, prices = balanced(levels_at, ones, limits)
+    limits = torch.cat([torch.diag_embed(torch.ones_like(direct)), layout.limits[..., 0]], -2)
+    powers, y, prices = balanced(levels_at, near_equal_sinr(direct, heard, noise), limits)
     return powers[..., None], torch.cat([y, prices[..., direct.shape[-1] :]], -1)
 
 
