@@ -19,7 +19,7 @@ from torch.nn.functional import cross_entropy
 
 from hibsa_torch import ConstrainedLoss, GroupBalancedSampler, HiBSA, RobustLoss
 
-TUNING_SEEDS, SEEDS = (100, 101), range(5)
+TUNING_SEEDS = (100, 101)
 CHECKPOINTS, CHECKPOINT_EVERY = 5, 50
 GAP_BOUND = 0.05
 # The last two are the sampler with and without spare_tiny.
@@ -182,8 +182,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags.add_argument("--mnist", type=Path, metavar="DIR", help="default: as for `hibsa mnist`")
     flags.add_argument("--validation", action="store_true", help="leave the test data alone")
     flags.add_argument("--only", choices=[*ORDERS, "constraint"], nargs="+")
+    flags.add_argument("--seeds", type=int, default=5, metavar="N", help="runs of each method")
     args = harness.start(flags, argv)
-    args.steps, args.seeds = (3, [0]) if args.quick else (group_tasks.STEPS, SEEDS)
+    if not 1 <= args.seeds <= min(TUNING_SEEDS):
+        flags.error(f"--seeds must be from 1 to {min(TUNING_SEEDS)}, got {args.seeds}")
+    args.steps, args.seeds = (3, [0]) if args.quick else (group_tasks.STEPS, range(args.seeds))
     results: dict[str, Any] = {}
     for part in args.only or [*ORDERS, "constraint"]:
         if part == "constraint":
@@ -198,7 +201,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             [method, *(_cell(found[method]) for found in results[part].values())]
             for method in [*GROUP_STEPS, *UNITS]
         ]
-        leads = [f"{_lead(found):+.1f}" for found in results[part].values()]
+        leads = ["{:+.2f} (se {:.2f})".format(*lead(found)) for found in results[part].values()]
         harness.print_table((f"{part} batches", *tasks), [*rows, ["auto less the best", *leads]])
     harness.save(args, "untuned", results)
 
@@ -207,9 +210,12 @@ def _cell(found: dict[str, Any]) -> str:
     return harness.spread(found["scores"], 1) + (f" ({found['step']:g})" if found["step"] else "")
 
 
-def _lead(found: dict[str, Any]) -> float:
-    means = {method: statistics.fmean(row["scores"]) for method, row in found.items()}
-    return means["auto"] - max(means[method] for method in GROUP_STEPS)
+def lead(found: dict[str, Any]) -> tuple[float, float]:
+    """Return our lead over the best baseline, and its standard error, from seed-by-seed pairs."""
+    best = max((found[method]["scores"] for method in GROUP_STEPS), key=statistics.fmean)
+    pairs = zip(found["auto"]["scores"], best, strict=True)
+    mean, sd = harness.mean_and_sd([ours - theirs for ours, theirs in pairs])
+    return mean, sd / len(best) ** 0.5
 
 
 if __name__ == "__main__":

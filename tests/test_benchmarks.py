@@ -33,3 +33,10 @@ def test_quick_form(name, tmp_path, capsys):
     assert "| --- |" in capsys.readouterr().out
     figures = [path.read_bytes()[:4] for path in (tmp_path / "out").glob("*.png")]
     assert set(figures) == (set() if name in ("speed", "untuned") else {b"\x89PNG"})
+
+
+def test_the_lead_pairs_the_seeds_with_those_of_the_best_baseline():
+    untuned = importlib.import_module("untuned")
+    found = {method: {"scores": [90, 10]} for method in untuned.GROUP_STEPS}
+    found |= {"GroupDRO": {"scores": [70, 80]}, "auto": {"scores": [71, 83]}}
+    assert untuned.lead(found) == pytest.approx((2, 1))
