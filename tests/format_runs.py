@@ -12,6 +12,7 @@ from tests.helpers import ROOT
 
 FOLDER = ROOT / "tests" / "checkpoints"
 MNIST_FLAGS = ["mnist", "--sample", "--quiet", "--resume", "--checkpoint"]
+AUTO_STEPS = 310
 
 
 class Run:
@@ -40,7 +41,36 @@ class Run:
         return torch.cat([self.x, self.y, self.robust.weights, self.lagrangian.weights]).detach()
 
 
+class AutoRun:
+    """Both losses under rho="auto", on noisy batches that seldom hold the last group."""
+
+    def __init__(self):
+        self.x = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64, requires_grad=True)
+        self.robust, self.lagrangian = RobustLoss(3, floor=0.5), ConstrainedLoss(["top"], 1)
+        self.opt = HiBSA([self.x], [self.robust, self.lagrangian], lr=0.02, rho="auto")
+
+    def go(self, steps):
+        for _ in range(steps):
+            x, r = self.x, self.opt.iteration
+            groups = torch.tensor([0, 0, 1, 1 if r % 5 else 2])
+            noise = 0.3 * (r * torch.tensor([1.1, 2.3, 3.7, 5.3], dtype=torch.float64)).sin()
+            self.opt.zero_grad()
+            loss = self.robust((x[groups] - 1 + noise).square() + x.sum().square(), groups)
+            self.lagrangian(loss, x[0] + 0.5 + noise[0], x[2] - 0.25).backward()
+            self.opt.step()
+        return torch.cat([self.x, self.robust.weights, self.lagrangian.weights]).detach()
+
+
+def save_auto():
+    run = AutoRun()
+    run.go(AUTO_STEPS)
+    saved = {"x": run.x.detach(), "optimizer": run.opt.state_dict(), "pickled": vars(run)}
+    saved["twice as far"] = AutoRun().go(2 * AUTO_STEPS)
+    torch.save(saved, FOLDER / f"auto-v{FORMAT_VERSION}.pt")
+
+
 if __name__ == "__main__":
+    save_auto()
     saved = {}
     for wrapped in (False, True):
         run = Run(wrapped)

@@ -10,7 +10,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 
 from hibsa_torch import schedules
 from hibsa_torch.cli import main
-from tests.format_runs import FOLDER, MNIST_FLAGS, Run
+from tests.format_runs import AUTO_STEPS, FOLDER, MNIST_FLAGS, AutoRun, Run
 from tests.helpers import assert_near, assert_same_run, batches, plain_loop, robust_setup
 
 
@@ -21,6 +21,19 @@ def test_version_1_resumes(wrapped):
     run.y.data.copy_(saved["y"])
     run.opt.load_state_dict(saved["optimizer"])
     assert_near(run.go(5), saved["five steps later"])
+
+
+@pytest.mark.parametrize("start", ["scratch", "state dict", "pickle"])
+def test_auto_keeps_the_iterates_of_version_1(start):
+    saved, run = torch.load(FOLDER / "auto-v1.pt", weights_only=False), AutoRun()
+    if start == "scratch":
+        run.go(AUTO_STEPS)
+    elif start == "pickle":
+        vars(run).update(saved["pickled"])
+    else:
+        run.x.data.copy_(saved["x"])
+        run.opt.load_state_dict(saved["optimizer"])
+    assert_near(run.go(AUTO_STEPS), saved["twice as far"], 1e-9)
 
 
 def test_version_1_of_the_mnist_command_resumes(tmp_path):
