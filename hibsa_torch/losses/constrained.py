@@ -14,7 +14,7 @@ from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
 from . import auto_multipliers, constraint_statistics, yardstick
-from .constraint_advice import ConstraintAdvice
+from .constraint_advice import ConstraintAdvice, Look
 from .constraint_layout import Layout, per_constraint
 from .ledger import Entry, Reading, Tally
 from .unevaluated import shield
@@ -184,11 +184,7 @@ class ConstrainedLoss(WeightedLoss):
         self._owe(*((1.0, 1.0) if owes_own else (step, pull)))
 
     def advise(self, rho: float | None) -> None:
-        def table() -> Tensor:
-            others = (self.statistics[name] for name in ("visits", "noise", "peak", "loss"))
-            return torch.stack([self.weights, self._violations(), self._tolerances(), *others])
-
-        self._advice.check(rho, table, self._label, self._lag)
+        self._advice.check(rho, self._look, self._label, self._lag)
 
     def contribute_nothing(self, device: torch.device) -> None:
         if self._lag > 1:
@@ -318,6 +314,10 @@ class ConstrainedLoss(WeightedLoss):
         if isinstance(getattr(self.prox, "within", None) or self.prox, Ball | GroupL2):
             aim = torch.where(self._is_equality, aim, aim.relu())  # these scale what they get
         return apply_prox(self.prox, [aim], 1.0 if entrywise else step)[0].clamp(low, high)
+
+    def _look(self) -> Look:
+        others = {name: self.statistics[name] for name in Look._fields[3:]}
+        return Look(self.weights, self._violations(), self._tolerances(), **others)
 
     def _violations(self) -> Tensor:
         mean = self.statistics["mean"]
