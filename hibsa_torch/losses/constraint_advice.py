@@ -13,17 +13,20 @@ LOOK_EVERY, LOOKS = 200, 5
 # Over that many looks, a multiplier grew at each and by this much in all, and its violation kept
 # this share of its size.
 GROWTH, KEPT = 1.5, 0.9
+# Exactly zero at two of three or more looks, and never below: a signed value would hardly do that.
+CLAMPED_ZEROS, CLAMPED_LOOKS = 2, 3
 # One step of y changes the Lagrangian by rho g^2. Measured against the loss, a rho of 1 failed
 # where the batch noise alone made that 1, and where the largest value made it 1e-6.
 LOUD, FAINT = 0.5, 1e-4
 
 
 class Look(NamedTuple):
-    """The state of a run, with one entry for each constraint."""
+    """The state of a run: one entry for each constraint, or a row of them for each recent look."""
 
     multiplier: Tensor
     violation: Tensor
     tolerance: Tensor
+    last: Tensor
     visits: Tensor
     noise: Tensor
     peak: Tensor
@@ -60,8 +63,11 @@ class ConstraintAdvice:
     def _findings(self, rho: float | None) -> Iterator[Finding]:
         if rho:
             yield from _of_a_fixed_rho(Look(*self._recent[-1]), rho)
+        looks = Look(*torch.stack(self._recent, 1))
+        if len(self._recent) >= CLAMPED_LOOKS:
+            yield from _of_clamping(looks)
         if len(self._recent) == LOOKS:
-            yield from _over_time(Look(*torch.stack(self._recent, 1)))
+            yield from _of_no_progress(looks)
 
 
 def _of_a_fixed_rho(now: Look, rho: float) -> Iterator[Finding]:
@@ -74,14 +80,21 @@ def _of_a_fixed_rho(now: Look, rho: float) -> Iterator[Finding]:
     )
 
 
-def _over_time(looks: Look) -> Iterator[Finding]:
-    """Each field has one row for each look, the oldest first."""
-    sizes, earlier, violation = looks.multiplier.abs(), looks.violation[0], looks.violation[-1]
-    growing = (sizes.diff(dim=0) > 0).all(0) & (sizes[-1] > GROWTH * sizes[0])
+def _of_clamping(looks: Look) -> Iterator[Finding]:
+    yield (
+        "clamped",
+        _is_growing(looks) & _is_clamped(looks),
+        "seems to be clamped at zero, as by relu. Then its multiplier can never fall, and grows "
+        "until it wrecks the model. Pass the signed value, which is negative where there is slack",
+    )
+
+
+def _of_no_progress(looks: Look) -> Iterator[Finding]:
+    earlier, violation = looks.violation[0], looks.violation[-1]
     stays = (violation > looks.tolerance[-1]) & (earlier > 0) & (violation > KEPT * earlier)
     yield (
         "infeasible",
-        growing & stays,
+        _is_growing(looks) & stays & ~_is_clamped(looks),
         "has a multiplier that keeps growing, while its violation does not fall. It may be "
         "impossible to meet, or have no gradient: loosen it, or cap the multiplier",
     )
@@ -90,3 +103,13 @@ def _over_time(looks: Look) -> Iterator[Finding]:
         looks.visits[-1] == 0,
         "has not had a finite value in any batch so far, so it is not being enforced",
     )
+
+
+def _is_growing(looks: Look) -> Tensor:
+    sizes = looks.multiplier.abs()
+    return (sizes.diff(dim=0) > 0).all(0) & (sizes[-1] > GROWTH * sizes[0])
+
+
+def _is_clamped(looks: Look) -> Tensor:
+    never_negative = ((looks.last >= 0) & (looks.violation >= 0)).all(0)
+    return never_negative & ((looks.last == 0).sum(0) >= CLAMPED_ZEROS)

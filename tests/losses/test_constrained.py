@@ -148,6 +148,8 @@ def test_the_work_for_indexed_constraints_follows_the_batch():
     [
         (lambda x: x * x + 1, 0.01, "keeps growing"),
         (lambda x: x * x + 1, "auto", "keeps growing"),
+        (lambda x: (x - 1).relu(), "auto", "clamped at zero"),
+        (lambda x: (x - 1 + 0.3 * torch.randn(32)).relu().mean(), "auto", "clamped at zero"),
         (lambda x: x * torch.nan, "auto", "not being enforced"),
         (lambda x: (x - 1) / 1000, None, "rho='auto'"),
         (lambda x: x - 4 + 3 * torch.randn(1), None, "rho='auto'"),
@@ -160,6 +162,18 @@ def test_warnings(constraint, rho, message):
         for _ in range(1600 if rho else 400):
             opt.step(lambda: lagrangian((x - 3).square().sum(), constraint(x)))
     assert len(caught) == 1
+
+
+def test_a_signed_rate_that_is_often_exactly_zero_is_not_taken_for_clamped():
+    x, lagrangian = leaf([0.0]), ConstrainedLoss(1)
+    opt = HiBSA(torch.optim.Adam([x], 0.02), lagrangian, rho="auto")
+    for _ in range(1600):
+        rate = x.sigmoid()
+        counted = torch.bernoulli(rate.detach().expand(4)).mean() + (rate - rate.detach())
+        opt.zero_grad()
+        lagrangian((x - 3).square().sum(), counted - 0.5).backward()
+        opt.step()
+    assert_near(x.sigmoid(), [0.5], 0.15)
 
 
 @pytest.mark.parametrize(
