@@ -184,7 +184,7 @@ class ConstrainedLoss(WeightedLoss):
         self._owe(*((1.0, 1.0) if owes_own else (step, pull)))
 
     def advise(self, rho: float | None) -> None:
-        self._advice.check(rho, self._look, self._label, self._lag)
+        self._advice.check(rho, self.auto, self._look, self._label, self._lag)
 
     def contribute_nothing(self, device: torch.device) -> None:
         if self._lag > 1:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import yardstick
 from .readout import Readout
 
 LOOK_EVERY, LOOKS = 200, 5
@@ -46,7 +47,12 @@ class ConstraintAdvice:
         self._said: set[str] = set()
 
     def check(
-        self, rho: float | None, look: Callable[[], Look], label: Callable[[int], str], lag: float
+        self,
+        rho: float | None,
+        auto: bool,
+        look: Callable[[], Look],
+        label: Callable[[int], str],
+        lag: float,
     ) -> None:
         """Count a step, in which a constraint is evaluated once in `lag`."""
         self._steps += 1
@@ -54,16 +60,18 @@ class ConstraintAdvice:
             self._readout.send(None, torch.stack(look()))
         for _, rows in self._readout.take():
             self._recent = (*self._recent[1 - LOOKS :], rows)
-            for kind, wrong, text in self._findings(rho):
+            for kind, wrong, text in self._findings(rho, auto):
                 if kind not in self._said and any(wrong.tolist()):
                     self._said.add(kind)
                     name = label(wrong.tolist().index(True))
                     warnings.warn(f"the constraint {name} {text}", stacklevel=2)
 
-    def _findings(self, rho: float | None) -> Iterator[Finding]:
-        if rho:
-            yield from _of_a_fixed_rho(Look(*self._recent[-1]), rho)
-        looks = Look(*torch.stack(self._recent, 1))
+    def _findings(self, rho: float | None, auto: bool) -> Iterator[Finding]:
+        now, looks = Look(*self._recent[-1]), Look(*torch.stack(self._recent, 1))
+        if auto:
+            yield from _of_auto(now)
+        elif rho:
+            yield from _of_a_fixed_rho(now, rho)
         if len(self._recent) >= CLAMPED_LOOKS:
             yield from _of_clamping(looks)
         if len(self._recent) == LOOKS:
@@ -78,6 +86,12 @@ def _of_a_fixed_rho(now: Look, rho: float) -> Iterator[Finding]:
         faint | (rho * now.noise > LOUD * now.loss) & (now.loss > 0),
         f"is too small, or too noisy, for rho={rho:g} beside this loss. Pass rho='auto' to HiBSA",
     )
+
+
+def _of_auto(now: Look) -> Iterator[Finding]:
+    # The peak comes from squares, so it is zero for the smallest values.
+    size = torch.fmax(now.peak, now.last.abs())
+    yield "range", yardstick.cannot_measure(size), f"has values {yardstick.OUT_OF_RANGE}"
 
 
 def _of_clamping(looks: Look) -> Iterator[Finding]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from . import yardstick
 from .readout import Readout
 
 LOOK_EVERY = 32
@@ -18,7 +19,7 @@ LARGE_STEP = 10.0
 
 
 class GroupAdvice:
-    """Knows when no group has been away for long, and warns where a fixed rho is known to fail.
+    """Knows when no group has been away for long, and warns where the rho is known to fail.
 
     Attributes:
         latest_groups: those of the latest batch, if its losses were per sample.
@@ -47,17 +48,21 @@ class GroupAdvice:
         for step, least in self._freshness.take():
             self.fresh_until = step + int(least.tolist()[0] / ageing) - 1
 
-    def check(self, rho: float | None, running: Callable[[], dict[str, Tensor]]) -> None:
-        if self._advised or not rho:
+    def check(
+        self, rho: float | None, auto: bool, running: Callable[[], dict[str, Tensor]]
+    ) -> None:
+        if self._advised or not (rho or auto):
             return
         self._checks += 1
         if self._checks == ADVISE_AT:
             means = running()["sums"].abs().sum() / running()["counts"].sum()
             self._loss.send(None, means.nan_to_num()[None])
-        for _, loss in self._loss.take():
-            self._advised = True
-            cause = self._cause(rho, loss.tolist()[0])
-            if cause:
+        for _, sent in self._loss.take():
+            self._advised, loss = True, sent.tolist()[0]
+            if auto and yardstick.cannot_measure(sent).tolist()[0]:
+                message = f"losses of about {loss:.2g} are {yardstick.OUT_OF_RANGE}"
+                warnings.warn(message, stacklevel=2)
+            if rho and (cause := self._cause(rho, loss)):
                 warnings.warn(
                     f"rho={rho:g} is known to train badly with {cause}. Pass rho='auto' to HiBSA, "
                     "and consider floor=0.5 for RobustLoss",

@@ -219,7 +219,7 @@ class RobustLoss(WeightedLoss):
         return None
 
     def advise(self, rho: float | None) -> None:
-        self._advice.check(rho, self._running.booked)
+        self._advice.check(rho, self.auto, self._running.booked)
 
     def contribute_nothing(self, device: torch.device) -> None:
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))

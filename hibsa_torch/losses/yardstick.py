@@ -21,6 +21,10 @@ QUIET, BOLDEST = 0.05, 5.0
 # Changes from step to step with this share of the mean square show too high a gain. Slower swings
 # show too low a one.
 ZIGZAG = 0.02
+# The yardstick strays by about this factor from the values' size. In float32 that leaves sizes
+# from 1e-17 to 1e17.
+HEADROOM = 100
+OUT_OF_RANGE = "too small or too large for rho='auto' to square. Change the unit, or use float64"
 
 
 def updated(
@@ -40,3 +44,10 @@ def boldness(peak: Tensor, noise: Tensor) -> Tensor:
 def over(rate: float, steps: float) -> float:
     """Return the rate of one update that stands for this many."""
     return 1 - (1 - rate) ** steps
+
+
+def cannot_measure(sizes: Tensor) -> Tensor:
+    """Whether values of these sizes have squares too near the ends of their dtype's range."""
+    limits = torch.finfo(sizes.dtype)
+    too_small = (sizes > 0) & (sizes < HEADROOM * limits.tiny**0.5)
+    return too_small | (sizes > limits.max**0.5 / HEADROOM)

@@ -188,3 +188,24 @@ def test_noise_in_a_slack_constraint_does_not_bias_x():
 def test_refusals(rho, message):
     with pytest.raises(ValueError, match=message):
         HiBSA([leaf(0.0)], [leaf(0.0)], rho=rho)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e-19, 2e17])
+@pytest.mark.parametrize("kind", ["groups", "constraint"])
+def test_a_unit_beyond_float32_warns_and_works_in_float64(kind, unit):
+    def train(dtype, steps):
+        x = leaf([0.0], dtype)
+        module = RobustLoss(2) if kind == "groups" else ConstrainedLoss(1)
+        opt = HiBSA([x], module, 0.05, "auto")
+        for _ in range(steps):
+            opt.zero_grad()
+            if kind == "groups":
+                (module(unit * torch.cat([x**2, 4 * (x - 3) ** 2])) / unit).backward()
+            else:
+                module((x - 3).square().sum(), unit * (x - 2)).backward()
+            opt.step()
+        return x
+
+    with pytest.warns(UserWarning, match="too small or too large .* use float64"):
+        train(torch.float32, 200)
+    assert_near(train(torch.float64, 600), [2], 1e-2)
