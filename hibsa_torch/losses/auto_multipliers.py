@@ -24,6 +24,8 @@ FALLING, SETTLED = 0.2, 1e-5
 # Under batch noise an inequality is aimed this many standard errors of its smoothed value inside
 # the bound. Aimed at the bound itself, half of all runs would end just outside.
 MARGIN = 0.15
+# A first loss of exactly zero says nothing about its unit.
+GUESSED_UNIT = 1.0
 
 STATISTICS = ("unit", "size", "trend")
 
@@ -47,8 +49,7 @@ def step_and_statistics(
     level = new["square"].sqrt()
     updated = yardstick.updated(size, level, peak, new["noise"], steady, steps)
     size = torch.where(new["mean"].abs() < FALLING * level, torch.maximum(size, updated), updated)
-    # A loss of exactly zero says nothing about its unit.
-    unit = torch.maximum(old["unit"], torch.where(first & (loss == 0), 1, loss))
+    unit = torch.maximum(old["unit"], torch.where(first & (loss == 0), GUESSED_UNIT, loss))
     gain = GAIN * yardstick.boldness(peak, new["noise"]).square()
     step = ((gain * unit / (batch * size) + GROWTH * center.abs()) / size).nan_to_num(0, posinf=0)
     trend = old["trend"].lerp(push, yardstick.over(yardstick.TREND_RATE, steps))

@@ -316,7 +316,8 @@ class ConstrainedLoss(WeightedLoss):
         return apply_prox(self.prox, [aim], 1.0 if entrywise else step)[0].clamp(low, high)
 
     def _look(self) -> Look:
-        others = {name: self.statistics[name] for name in Look._fields[3:]}
+        known = {"unit": self.statistics["loss"], **self.statistics}
+        others = {name: known[name] for name in Look._fields[3:]}
         return Look(self.weights, self._violations(), self._tolerances(), **others)
 
     def _violations(self) -> Tensor:

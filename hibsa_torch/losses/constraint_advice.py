@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import yardstick
+from .auto_multipliers import GUESSED_UNIT
 from .readout import Readout
 
 LOOK_EVERY, LOOKS = 200, 5
@@ -19,6 +20,8 @@ CLAMPED_ZEROS, CLAMPED_LOOKS = 2, 3
 # One step of y changes the Lagrangian by rho g^2. Measured against the loss, a rho of 1 failed
 # where the batch noise alone made that 1, and where the largest value made it 1e-6.
 LOUD, FAINT = 0.5, 1e-4
+# Measured: a loss of 0.04 times the guessed size still converged, and one of 0.004 did not.
+FAR_BELOW_GUESS = 0.01
 
 
 class Look(NamedTuple):
@@ -32,6 +35,7 @@ class Look(NamedTuple):
     noise: Tensor
     peak: Tensor
     loss: Tensor
+    unit: Tensor  # what `auto` takes for the loss's size
 
 
 # A kind of warning, the constraints that it is for, and what it says of them.
@@ -92,6 +96,12 @@ def _of_auto(now: Look) -> Iterator[Finding]:
     # The peak comes from squares, so it is zero for the smallest values.
     size = torch.fmax(now.peak, now.last.abs())
     yield "range", yardstick.cannot_measure(size), f"has values {yardstick.OUT_OF_RANGE}"
+    yield (
+        "guess",
+        (now.unit == GUESSED_UNIT) & (now.loss > 0) & (now.loss < FAR_BELOW_GUESS * now.unit),
+        "may have far too large a step: the first loss was exactly zero, so its size was taken to "
+        f"be {GUESSED_UNIT:g}. Add a constant of its usual size to the loss",
+    )
 
 
 def _of_clamping(looks: Look) -> Iterator[Finding]:
@@ -110,7 +120,8 @@ def _of_no_progress(looks: Look) -> Iterator[Finding]:
         "infeasible",
         _is_growing(looks) & stays & ~_is_clamped(looks),
         "has a multiplier that keeps growing, while its violation does not fall. It may be "
-        "impossible to meet, or have no gradient: loosen it, or cap the multiplier",
+        "impossible to meet, or have no gradient: loosen it, or cap the multiplier. If the loss "
+        "started near zero, add a constant of its usual size to it",
     )
     yield (
         "unevaluated",
