@@ -97,6 +97,27 @@ class Grouping:
         ids, zeros = ids.to(given.device), given.new_zeros(self.size)
         return zeros.index_add(0, ids, given), zeros.index_fill(0, ids, 1)
 
+    def by_scores(self, scores: Any) -> tuple[Tensor, Tensor]:
+        """Take one score for each group, or a pair of per-sample scores and their groups."""
+        is_pair = isinstance(scores, tuple) and len(scores) == 2 and hasattr(scores[0], "__len__")
+        if is_pair and getattr(scores[0], "ndim", None) != 0:
+            return self.by_ids(to_tensor(scores[0]).detach().to(self._one), scores[1])
+        values = joined("scores", scores).detach().to(self._one)
+        if values.shape != (self.size,):
+            raise ValueError(
+                f"scores must have shape ({self.size},), got {tuple(values.shape)}; "
+                "pass per-sample scores as the pair (scores, groups)"
+            )
+        return self.by_means(values, ~values.isnan())
+
+    def stand_in(self, ids: Tensor, weights: Any) -> Tensor:
+        """Return zeros in place of losses that are not known yet."""
+        is_matrix = ids.is_floating_point() or (ids.dtype == torch.bool and ids.ndim > 1)
+        shape = ids.shape[:-1] if is_matrix and ids.shape[-1] == self.size else ids.shape
+        if weights is not None:
+            shape = max(shape, to_tensor(weights).shape, key=torch.Size.numel)
+        return self._one.new_zeros(shape)
+
     def as_tensor(self, groups: Any) -> Tensor:
         """Return ids, names or a membership matrix as a tensor."""
         if isinstance(groups, Tensor):

@@ -149,7 +149,7 @@ class RobustLoss(WeightedLoss):
         for index, part in enumerate(groups):
             ids = self._grouping.as_tensor(part)
             weights = None if sample_weights is None else sample_weights[index]
-            values = self._stand_in(ids, weights) if losses is None else losses[index]
+            values = self._grouping.stand_in(ids, weights) if losses is None else losses[index]
             rows.append(torch.stack(self._summed(values, ids, None, weights, None)))
         sums, sizes = torch.stack(rows).sum(0)
         tally, ranks = self._tally(sums, sizes, scores), world_size(self.distributed)
@@ -281,30 +281,12 @@ class RobustLoss(WeightedLoss):
             raise ValueError("pass either groups or membership, not both")
         return self._grouping.by_membership(losses, membership, weights)
 
-    def _stand_in(self, ids: Tensor, weights: Any) -> Tensor:
-        """Return zeros in place of the losses that `plan` was not given."""
-        is_matrix = ids.is_floating_point() or (ids.dtype == torch.bool and ids.ndim > 1)
-        shape = ids.shape[:-1] if is_matrix and ids.shape[-1] == self.num_groups else ids.shape
-        if weights is not None:
-            shape = max(shape, to_tensor(weights).shape, key=torch.Size.numel)
-        return self.weights.new_zeros(shape)
-
     def _tally(self, sums: Tensor, counts: Tensor, scores: Any) -> Tally:
         """The other two rows are the losses', which differ from the first two under `scores`."""
         if scores is None:
             return Tally(sums, counts, sums, counts)
         self._scored = True
-        is_pair = isinstance(scores, tuple) and len(scores) == 2 and hasattr(scores[0], "__len__")
-        if is_pair and getattr(scores[0], "ndim", None) != 0:
-            values = to_tensor(scores[0]).detach().to(sums)
-            return Tally(*self._grouping.by_ids(values, scores[1]), sums, counts)
-        values = joined("scores", scores).detach().to(sums)
-        if values.shape != sums.shape:
-            raise ValueError(
-                f"scores must have shape ({self.num_groups},), got {tuple(values.shape)}; "
-                "pass per-sample scores as the pair (scores, groups)"
-            )
-        return Tally(*self._grouping.by_means(values, ~values.isnan()), sums, counts)
+        return Tally(*self._grouping.by_scores(scores), sums, counts)
 
     def _over_ranks(self, tally: Tally) -> Tally:
         if tally.sums is tally.other_sums and not self._scored:
