@@ -318,6 +318,8 @@ class RobustLoss(WeightedLoss):
         weights, present = buffers["weights"], tally.counts.gt(self._some_samples)
         values = torch.where(present, followed, buffers["last_losses"])
         seen, out = torch.where(present, self._one, buffers["seen"]), None
+        if self._scored:  # a group that is being trained on has not gone, however old its score
+            seen = torch.where(tally.other_counts > SOME_SAMPLES, seen.clamp(min=0), seen)
         if torch.compiler.is_compiling() or not self._advice.all_are_fresh():
             known, out = seen > 0, seen <= -1
             mass = (weights + 1e-12) * known

@@ -258,3 +258,34 @@ def test_a_fixed_rho_warns_once_where_it_is_known_to_fail(groups, unit, cause):
     with pytest.warns(UserWarning, match=f"{cause}.*rho='auto'") as caught:
         train(None)
     assert len(caught) == 1
+
+
+def shares_under_scores(scores_at, steps, rho="auto", groups_at=lambda _: [0, 1, 2]):
+    """Return each step's gradient in the three groups' losses."""
+    robust, shares = RobustLoss(3, floor=0.6), []
+    opt = HiBSA([leaf(0.0)], robust, rho=rho)
+    for step in range(steps):
+        losses = leaf([1.0] * 3)
+        robust(losses, groups_at(step), scores=scores_at(step)).backward()
+        opt.step()
+        shares.append(losses.grad)
+    return torch.stack(shares), robust
+
+
+@pytest.mark.parametrize("rho", ["auto", 0.01])
+def test_training_goes_on_between_scores_that_come_seldom(rho):
+    def scores_at(step):
+        return [torch.nan] * 3 if step % 300 else [0.1, 0.2, 0.3]
+
+    shares, _ = shares_under_scores(scores_at, 600, rho)
+    assert_near(shares.sum(1), torch.ones(600), 1e-6)
+    assert (shares[1:, 2] > shares[1:, 0]).all()
+
+
+@pytest.mark.parametrize("scores", [[0.1, 0.2, torch.nan], ([0.1, 0.2], [0, 1])])
+def test_a_group_without_a_score_keeps_its_floor_until_it_leaves_the_batches(scores):
+    shares, robust = shares_under_scores(
+        lambda _: scores, 400, groups_at=lambda step: [0, 1, 2 if step < 250 else -100]
+    )
+    assert shares[:250, 2].min() >= 0.2 - 1e-6
+    assert robust.weights[2] == 0
