@@ -101,14 +101,15 @@ class Grouping:
         """Take one score for each group, or a pair of per-sample scores and their groups."""
         is_pair = isinstance(scores, tuple) and len(scores) == 2 and hasattr(scores[0], "__len__")
         if is_pair and getattr(scores[0], "ndim", None) != 0:
-            return self.by_ids(to_tensor(scores[0]).detach().to(self._one), scores[1])
+            values = to_tensor(scores[0]).detach().to(self._one)
+            return self.by_ids(values, scores[1], values.isfinite())
         values = joined("scores", scores).detach().to(self._one)
         if values.shape != (self.size,):
             raise ValueError(
                 f"scores must have shape ({self.size},), got {tuple(values.shape)}; "
                 "pass per-sample scores as the pair (scores, groups)"
             )
-        return self.by_means(values, ~values.isnan())
+        return self.by_means(values, values.isfinite())
 
     def stand_in(self, ids: Tensor, weights: Any) -> Tensor:
         """Return zeros in place of losses that are not known yet."""

@@ -94,8 +94,8 @@ class RobustLoss(WeightedLoss):
             sample_weights: how much each sample, or each loss, counts within its group.
             membership: in place of `groups`, a matrix of samples by groups, which may overlap.
             scores: what the weights follow in place of the losses, such as held-out error rates;
-                larger is worse. One for each group (NaN if not measured), or a pair of per-sample
-                scores and their groups.
+                larger is worse. One for each group, or a pair of per-sample scores and their
+                groups. NaN, or any score that is not finite, counts as not measured.
         """
         sums, sizes = self._summed(losses, groups, counts, sample_weights, membership)
         if not self._is_learning(sums.requires_grad):

@@ -289,3 +289,14 @@ def test_a_group_without_a_score_keeps_its_floor_until_it_leaves_the_batches(sco
     )
     assert shares[:250, 2].min() >= 0.2 - 1e-6
     assert robust.weights[2] == 0
+
+
+@pytest.mark.parametrize("wrong", [torch.nan, torch.inf])
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_a_score_that_is_not_finite_counts_as_not_measured(wrong, per_sample):
+    def scores_at(step):
+        scores = [0.1, 0.2, wrong if step == 5 else 0.3]
+        return (scores, [0, 1, 2]) if per_sample else scores
+
+    steady, _ = shares_under_scores(lambda _: scores_at(0), 10, 0.1)
+    assert_near(shares_under_scores(scores_at, 10, 0.1)[0], steady)
