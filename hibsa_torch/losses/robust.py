@@ -161,14 +161,14 @@ class RobustLoss(WeightedLoss):
     def report(self, prefix: str = "") -> dict[str, float]:
         """Return "<name>/weight", "<name>/loss" and "<name>/count" of each group, for a logger.
 
-        The loss is a running mean of what the weights follow, and NaN before a group is seen. The
-        count is of its samples so far. This waits for the device.
+        The loss is a running mean of what the weights follow, and NaN before a group is seen or
+        once that is forgotten. The count is of its samples so far. This waits for the device.
         """
         booked = self._running.booked()
         known = booked["counts"] > SOME_SAMPLES
         means = torch.where(known, booked["sums"] / booked["counts"], self.last_losses)
         total = booked["total"].masked_fill(booked["total"] < SOME_SAMPLES**0.5, 0)
-        means = means.masked_fill(~known & (total == 0) & (self.seen <= 0), torch.nan)
+        means = means.masked_fill(~known & (self.seen <= 0), torch.nan)
         rows = torch.stack([self.weights, means, total], 1).tolist()
         return {
             f"{prefix}{name}/{key}": value

@@ -300,3 +300,10 @@ def test_a_score_that_is_not_finite_counts_as_not_measured(wrong, per_sample):
 
     steady, _ = shares_under_scores(lambda _: scores_at(0), 10, 0.1)
     assert_near(shares_under_scores(scores_at, 10, 0.1)[0], steady)
+
+
+@pytest.mark.parametrize("rho", ["auto", 0.01])
+def test_the_report_gives_no_group_the_score_of_others(rho):
+    _, robust = shares_under_scores(lambda s: [0.1, torch.nan if s else 0.9, torch.nan], 400, rho)
+    reported = [robust.report()[f"{group}/loss"] for group in range(3)]
+    assert reported == pytest.approx([0.1, torch.nan, torch.nan], nan_ok=True)
