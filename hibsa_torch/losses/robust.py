@@ -103,7 +103,8 @@ class RobustLoss(WeightedLoss):
         tally = self._tally(sums.detach(), sizes, scores)
         plan = self._ledger.plan
         if plan is not None:  # `_pending` pools the ranks
-            return self._ledger.record(sums.dot(plan.shares), Entry(tally, None))
+            # A plan from ids alone may precede the losses that set the device and dtype.
+            return self._ledger.record(sums.dot(plan.shares.to(sums)), Entry(tally, None))
         if not torch.compiler.is_compiling():
             self._advice.latest_groups = groups
         ranks = world_size(self.distributed)

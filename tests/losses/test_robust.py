@@ -307,3 +307,10 @@ def test_the_report_gives_no_group_the_score_of_others(rho):
     _, robust = shares_under_scores(lambda s: [0.1, torch.nan if s else 0.9, torch.nan], 400, rho)
     reported = [robust.report()[f"{group}/loss"] for group in range(3)]
     assert reported == pytest.approx([0.1, torch.nan, torch.nan], nan_ok=True)
+
+
+def test_a_first_plan_from_ids_suits_losses_of_any_precision():
+    robust, losses = RobustLoss(2), leaf([1.0, 5.0, 3.0])
+    robust.plan([[0, 1, 1]])
+    robust(losses, [0, 1, 1]).backward()
+    assert_near(losses.grad, [0.5, 0.25, 0.25])
