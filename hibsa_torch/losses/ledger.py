@@ -58,6 +58,13 @@ class Plan(NamedTuple):
     shares: Tensor
     tally: Tally
     reading: Reading | None
+    scores: Any = None
+
+    def scores_for(self, given: Any) -> Any:
+        """Return the scores of a micro-batch that was given these."""
+        if given is not None and self.scores is None and self.reading is not None:
+            raise ValueError("plan(groups, losses) has set this step's weights; pass scores to it")
+        return self.scores if given is None else given
 
 
 class Ledger:

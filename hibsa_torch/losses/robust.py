@@ -100,8 +100,9 @@ class RobustLoss(WeightedLoss):
         sums, sizes = self._summed(losses, groups, counts, sample_weights, membership)
         if not self._is_learning(sums.requires_grad):
             return self._evaluate(sums, sizes)
-        tally = self._tally(sums.detach(), sizes, scores)
         plan = self._ledger.plan
+        scores = scores if plan is None else plan.scores_for(scores)
+        tally = self._tally(sums.detach(), sizes, scores)
         if plan is not None:  # `_pending` pools the ranks
             # A plan from ids alone may precede the losses that set the device and dtype.
             return self._ledger.record(sums.dot(plan.shares.to(sums)), Entry(tally, None))
@@ -157,7 +158,8 @@ class RobustLoss(WeightedLoss):
         tally = self._over_ranks(tally) if ranks > 1 else tally
         reading = None if losses is None else self._read(tally)
         weights = self.weights if reading is None else reading.state["weights"]
-        self._ledger.plan = Plan(len(groups) * ranks * self._shares(weights, tally), tally, reading)
+        shares = len(groups) * ranks * self._shares(weights, tally)
+        self._ledger.plan = Plan(shares, tally, reading, scores)
 
     def report(self, prefix: str = "") -> dict[str, float]:
         """Return "<name>/weight", "<name>/loss" and "<name>/count" of each group, for a logger.

@@ -314,3 +314,26 @@ def test_a_first_plan_from_ids_suits_losses_of_any_precision():
     robust.plan([[0, 1, 1]])
     robust(losses, [0, 1, 1]).backward()
     assert_near(losses.grad, [0.5, 0.25, 0.25])
+
+
+@pytest.mark.parametrize(
+    ("with_losses", "scored"),
+    [(False, "plan"), (False, "forward"), (False, "both"), (True, "plan"), (True, "both")],
+)
+def test_a_planned_step_follows_its_scores(with_losses, scored):
+    robust, losses, scores = RobustLoss(2), leaf([1.0, 5.0]), [0.3, 0.1]
+    opt = HiBSA([leaf(0.0)], robust, rho=0.5, gamma=0.0)
+    for _ in range(2):
+        planned = [losses] * 2 if with_losses else None
+        robust.plan([[0, 1]] * 2, planned, scores=None if scored == "forward" else scores)
+        for _ in range(2):
+            robust(losses, [0, 1], scores=None if scored == "plan" else scores).backward()
+        opt.step()
+    assert_near(robust.weights, [0.55, 0.45], 1e-7)
+
+
+def test_scores_that_come_too_late_for_a_plan_are_refused():
+    robust, losses = RobustLoss(2), leaf([1.0, 5.0])
+    robust.plan([[0, 1]], [losses])
+    with pytest.raises(ValueError, match="pass scores to it"):
+        robust(losses, [0, 1], scores=[0.3, 0.1])
