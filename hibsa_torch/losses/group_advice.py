@@ -26,6 +26,8 @@ class GroupAdvice:
         fresh_until: the step up to which every group surely counts with a loss of its own.
     """
 
+    _told_of_scores = False
+
     def __init__(self, groups: int) -> None:
         self.groups = groups
         self.latest_groups: Any = None
@@ -47,6 +49,15 @@ class GroupAdvice:
             self._freshness.send(self._steps, seen.amin(0, keepdim=True))
         for step, least in self._freshness.take():
             self.fresh_until = step + int(least.tolist()[0] / ageing) - 1
+
+    def warn_of_missing_scores(self) -> None:
+        if not self._told_of_scores:
+            self._told_of_scores = True
+            warnings.warn(
+                "an earlier batch had scores and this one has none, so the weights follow a mix of "
+                "scores and training losses. Pass the latest scores again, or NaN for each group",
+                stacklevel=2,
+            )
 
     def check(
         self, rho: float | None, auto: bool, running: Callable[[], dict[str, Tensor]]

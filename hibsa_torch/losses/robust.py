@@ -102,6 +102,8 @@ class RobustLoss(WeightedLoss):
             return self._evaluate(sums, sizes)
         plan = self._ledger.plan
         scores = scores if plan is None else plan.scores_for(scores)
+        if self._scored and scores is None and not torch.compiler.is_compiling():
+            self._advice.warn_of_missing_scores()
         tally = self._tally(sums.detach(), sizes, scores)
         if plan is not None:  # `_pending` pools the ranks
             # A plan from ids alone may precede the losses that set the device and dtype.

@@ -337,3 +337,9 @@ def test_scores_that_come_too_late_for_a_plan_are_refused():
     robust.plan([[0, 1]], [losses])
     with pytest.raises(ValueError, match="pass scores to it"):
         robust(losses, [0, 1], scores=[0.3, 0.1])
+
+
+def test_scores_with_some_batches_only_warn_once():
+    with pytest.warns(UserWarning, match="a mix of scores and training losses") as caught:
+        shares_under_scores(lambda step: None if step % 5 else [0.1, 0.2, 0.3], 12)
+    assert len(caught) == 1
