@@ -271,7 +271,7 @@ class ConstrainedLoss(WeightedLoss):
 
     def _lag_of(self, tally: Tally) -> float:
         """Return the number of steps for which one visit of a constraint stands."""
-        return min(max(self._size / max(len(tally.sums), 1), 1.0), LONGEST_LAG)
+        return min(max(self._size / max(tally.entries(), 1), 1.0), LONGEST_LAG)
 
     def _read(self, tally: Tally) -> Reading:
         place, lag, old = tally.place, self._lag_of(tally), self._stored()
@@ -288,7 +288,7 @@ class ConstrainedLoss(WeightedLoss):
         if self.auto:
             # Until the first visit the centre is wherever the user has put the multipliers.
             old["center"] = torch.where(old["visits"] == 0, old["weights"], old["center"])
-            own, changed = auto_multipliers.step_and_statistics(old, new, lag, len(values))
+            own, changed = auto_multipliers.step_and_statistics(old, new, lag, tally.entries())
             step, new = step * own, {**new, **changed}  # torch 2.5 cannot compile |
             is_equality = self._is_equality if place is None else self._is_equality[place]
             margin = auto_multipliers.MARGIN * constraint_statistics.standard_error(

@@ -17,6 +17,7 @@ class Tally(NamedTuple):
     """Sums and counts of the terms that y follows, and two more such rows that each loss defines.
 
     With a `place` they are for those entries of y alone, and an entry may occur more than once.
+    `spread_from` is the length of the `place` that a tally had before it was spread over all of y.
     """
 
     sums: Tensor
@@ -24,6 +25,14 @@ class Tally(NamedTuple):
     other_sums: Tensor
     other_counts: Tensor
     place: Tensor | None = None
+    spread_from: int = 0
+
+    def indexed(self) -> int:
+        """Return the number of entries that were addressed by index."""
+        return self.spread_from if self.place is None else self.place.shape[0]
+
+    def entries(self) -> int:
+        return self.spread_from or self.sums.shape[0]
 
     def rows(self) -> list[Tensor]:
         return [self.sums, self.counts, self.other_sums, self.other_counts]
@@ -74,6 +83,9 @@ class Ledger:
     and the backward pass.
     """
 
+    # The mailbox has no `place`, so the host counts the indexed entries sent and delivered to it.
+    _sent = _delivered = 0
+
     def __init__(self, like: Tensor, watch: Watch) -> None:
         self.watch = watch
         self._entry: Entry | None = None
@@ -95,6 +107,7 @@ class Ledger:
     def record(self, loss: Tensor, entry: Entry) -> Tensor:
         """Return the loss, such that differentiating it makes the entry."""
         if torch.compiler.is_compiling():
+            self._sent = entry.tally.indexed()
             return _Deliver.apply(loss, self.mailbox, entry.tally.dense_rows(self.mailbox))
         assert loss.grad_fn is not None
         loss.grad_fn.register_prehook(partial(self._receive, entry))
@@ -109,13 +122,14 @@ class Ledger:
     def peek(self) -> Entry | None:
         delivered = self.mailbox.grad
         if delivered is not None:
-            self.mailbox.grad = None
-            self._add(Entry(_as_tally(delivered), None))
+            tally = _as_tally(delivered, None, self._delivered)
+            self.mailbox.grad, self._delivered = None, 0
+            self._add(Entry(tally, None))
         return self._entry
 
     def reset(self, entry: Entry | None = None, plan: Plan | None = None) -> None:
         self._entry, self.plan, self._expired = entry, plan, False
-        self.mailbox.grad = None
+        self.mailbox.grad, self._delivered = None, 0
 
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
@@ -134,6 +148,7 @@ class Ledger:
 
     def _before_delivery(self, _gradient: Tensor) -> None:
         self.watch.backward_pass()
+        self._delivered += self._sent
 
     def _receive(self, entry: Entry, _gradients: Any = None) -> None:
         self.watch.backward_pass()
@@ -146,13 +161,15 @@ class Ledger:
 
     def _pooled(self, first: Tally, second: Tally) -> Tally:
         if first.place is None or second.place is None:
-            return _as_tally(first.dense_rows(self.mailbox) + second.dense_rows(self.mailbox))
+            rows = first.dense_rows(self.mailbox) + second.dense_rows(self.mailbox)
+            both_indexed = first.indexed() and second.indexed()
+            return _as_tally(rows, None, first.indexed() + second.indexed() if both_indexed else 0)
         rows = torch.cat([first.finite_rows(), second.finite_rows()], 1)
         return _as_tally(rows, torch.cat([first.place, second.place]))
 
 
-def _as_tally(rows: Tensor, place: Tensor | None = None) -> Tally:
-    return Tally(rows[0], rows[1], rows[2], rows[3], place)
+def _as_tally(rows: Tensor, place: Tensor | None, spread_from: int = 0) -> Tally:
+    return Tally(rows[0], rows[1], rows[2], rows[3], place, spread_from)
 
 
 class _Linear(torch.autograd.Function):

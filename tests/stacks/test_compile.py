@@ -80,3 +80,20 @@ def test_the_constrained_loss_compiles_whole(rho):
             opt.step(lambda x=x, loss=loss: loss(x @ x, x[:1] - 1, x[1:] - 1))
         ends.append(torch.cat([x, lagrangian.weights]))
     assert_near(*ends, 1e-6)
+
+
+@pytest.mark.parametrize("micro_batches", [1, 2])
+def test_compiled_constraints_by_index_take_the_eager_steps_under_auto(micro_batches, float64):
+    ends, bounds = [], torch.linspace(0, 2, 40)
+    for compiled in (False, True):
+        torch.manual_seed(0)
+        x, lagrangian = leaf([2.0]), ConstrainedLoss(40)
+        opt = HiBSA([x], lagrangian, 0.01, "auto")
+        loss = torch.compile(lagrangian, fullgraph=True, backend="aot_eager", disable=not compiled)
+        for length in [4, 4, 3, 5] * 5:
+            opt.zero_grad()
+            for rows in torch.randint(40, (micro_batches, length)):
+                loss((x - 3).square().sum(), x - bounds[rows], index=rows).backward()
+            opt.step()
+        ends.append(torch.cat([x, lagrangian.weights]))
+    assert_near(*ends)
