@@ -111,10 +111,16 @@ class Grouping:
             )
         return self.by_means(values, values.isfinite())
 
+    def is_matrix(self, ids: Tensor, losses: Tensor | None = None) -> bool:
+        """Whether these are a membership matrix, and could not be ids for these losses."""
+        if ids.ndim < 2 or ids.shape[-1] != self.size:
+            return False
+        tells_two_apart = self.size <= 2 and losses is not None and ids.numel() == losses.numel()
+        return ids.is_floating_point() or (ids.dtype == torch.bool and not tells_two_apart)
+
     def stand_in(self, ids: Tensor, weights: Any) -> Tensor:
         """Return zeros in place of losses that are not known yet."""
-        is_matrix = ids.is_floating_point() or (ids.dtype == torch.bool and ids.ndim > 1)
-        shape = ids.shape[:-1] if is_matrix and ids.shape[-1] == self.size else ids.shape
+        shape = ids.shape[:-1] if self.is_matrix(ids) else ids.shape
         if weights is not None:
             shape = max(shape, to_tensor(weights).shape, key=torch.Size.numel)
         return self._one.new_zeros(shape)

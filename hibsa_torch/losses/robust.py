@@ -154,7 +154,9 @@ class RobustLoss(WeightedLoss):
             ids = self._grouping.as_tensor(part)
             weights = None if sample_weights is None else sample_weights[index]
             values = self._grouping.stand_in(ids, weights) if losses is None else losses[index]
-            rows.append(torch.stack(self._summed(values, ids, None, weights, None)))
+            is_matrix = self._grouping.is_matrix(ids, joined("losses", values))
+            own, matrix = (None, ids) if is_matrix else (ids, None)
+            rows.append(torch.stack(self._summed(values, own, None, weights, matrix)))
         sums, sizes = torch.stack(rows).sum(0)
         tally, ranks = self._tally(sums, sizes, scores), world_size(self.distributed)
         tally = self._over_ranks(tally) if ranks > 1 else tally

@@ -50,6 +50,14 @@ def test_a_plan_takes_the_same_forms(form):
     assert_near(robust(losses, **options), 4.0)
 
 
+@pytest.mark.parametrize("length", [1, 2, 5])
+def test_a_plan_takes_a_membership_matrix_for_sequences_of_any_length(length):
+    losses, matrix = leaf(FLAT)[:, None].expand(3, length), torch.eye(2)[IDS]
+    robust = RobustLoss(2)
+    robust.plan([matrix], [losses])
+    assert_near(robust(losses, membership=matrix), 4.0)
+
+
 def test_group_losses_as_a_list_or_a_dict():
     a, b, robust = leaf(2.0), leaf([6.0]), RobustLoss(["a", "b"])
     opt = HiBSA([a, b], robust, lr=0.0, rho=0.0)
