@@ -29,6 +29,8 @@ SETTLED = 1e-3
 RECENTER, FASTEST = 0.002, 0.025
 # A group's share of the gradient is divided by how often batches hold it, down to this.
 RAREST = 0.01
+# Multiples of this add up without rounding.
+EXACT_FRACTION = 2**-10
 # A small group's training loss flatters the model most, so a loss counts as some standard errors
 # higher. The error falls as samples come in, and exact losses have none, so no optimum moves. The
 # more groups there are, the likelier the worst is a flattered one, while among few the margin only
@@ -104,15 +106,27 @@ class AutoWeights(Running):
         torch._foreach_copy_([self.state[name] for name in new], list(new.values()))
 
     def _book(self, tallies: list[Tally]) -> None:
-        # The iterates depend on whole numbers alone, so an early booking for a save changes no bit.
+        # The iterates depend on exact sums alone, so an early booking for a save changes no bit.
         counts = torch.stack([tally.other_counts for tally in tallies])
         self.state["total"].add_(counts.sum(0))
-        self.state["new_batches_with"].add_((counts > SOME_SAMPLES).sum(0))
+        pooled = any(tally.holders is not None for tally in tallies)
+        held = _shares_of_passes(tallies) if pooled else counts > SOME_SAMPLES
+        self.state["new_batches_with"].add_(held.sum(0))
         self.state["steps"].add_(len(tallies))
 
 
 def is_due(steps: Any) -> Any:
     return (steps <= EVERY) | (steps % EVERY == 0)
+
+
+def _shares_of_passes(tallies: list[Tally]) -> Tensor:
+    """Return, for each step, how many of its passes held each group, over the most for any.
+
+    Each micro-batch takes its own group means, so a group's gradient goes with that number.
+    """
+    passes = torch.stack([tally.held() for tally in tallies])
+    shares = passes / passes.amax(1, keepdim=True).clamp(min=1)
+    return (shares / EXACT_FRACTION).ceil() * EXACT_FRACTION
 
 
 def _adapted(

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
+from .grouping import SOME_SAMPLES
 from .watch import Watch
 
-ROWS = 4
+ROWS = 5
 
 
 class Tally(NamedTuple):
@@ -18,6 +19,7 @@ class Tally(NamedTuple):
 
     With a `place` they are for those entries of y alone, and an entry may occur more than once.
     `spread_from` is the length of the `place` that a tally had before it was spread over all of y.
+    `holders` counts, for each entry of a pooled tally, the passes that held it.
     """
 
     sums: Tensor
@@ -26,6 +28,12 @@ class Tally(NamedTuple):
     other_counts: Tensor
     place: Tensor | None = None
     spread_from: int = 0
+    holders: Tensor | None = None
+
+    def held(self) -> Tensor:
+        if self.holders is not None:
+            return self.holders
+        return (self.other_counts > SOME_SAMPLES).to(self.other_counts.dtype)
 
     def indexed(self) -> int:
         """Return the number of entries that were addressed by index."""
@@ -39,7 +47,7 @@ class Tally(NamedTuple):
 
     def finite_rows(self) -> Tensor:
         # An overflowed batch, whose step GradScaler skipped, must not poison the next step.
-        rows = torch.stack(self.rows())
+        rows = torch.stack([*self.rows(), self.held()])
         return torch.where(rows.isfinite().all(), rows, 0)
 
     def dense_rows(self, like: Tensor) -> Tensor:
@@ -169,7 +177,7 @@ class Ledger:
 
 
 def _as_tally(rows: Tensor, place: Tensor | None, spread_from: int = 0) -> Tally:
-    return Tally(rows[0], rows[1], rows[2], rows[3], place, spread_from)
+    return Tally(rows[0], rows[1], rows[2], rows[3], place, spread_from, rows[4])
 
 
 class _Linear(torch.autograd.Function):

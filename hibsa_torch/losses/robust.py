@@ -317,7 +317,8 @@ class RobustLoss(WeightedLoss):
             return None
         if plan.reading is not None:
             return plan.tally, plan.reading
-        tally = self._over_ranks(entry.tally) if world_size(self.distributed) > 1 else entry.tally
+        tally = entry.tally._replace(holders=None)  # planned micro-batches count as one batch
+        tally = self._over_ranks(tally) if world_size(self.distributed) > 1 else tally
         return tally, self._read(tally)
 
     def _read(self, tally: Tally) -> Reading:

@@ -159,6 +159,33 @@ def test_how_often_batches_hold_a_group_does_not_matter():
     assert sum(path[500:]) / 1000 == pytest.approx(1.0, abs=0.03)
 
 
+@pytest.mark.parametrize("planned", [False, True])
+def test_how_many_micro_batches_hold_a_group_does_not_matter(planned):
+    x, robust, path = leaf([1.0]), RobustLoss(2, floor=1.0), []
+    opt = HiBSA([x], robust, 0.01, "auto")
+    for step in range(900):
+        parts = [torch.arange(2 if step % 2 == part == 0 else 1) for part in range(3)]
+        opt.zero_grad()
+        if planned:
+            robust.plan(parts)
+        for groups in parts:
+            (robust((x - 2 * groups) ** 2, groups) / 3).backward()
+        opt.step()
+        path.append(x.item())
+    assert sum(path[500:]) / 400 == pytest.approx(1.0, abs=0.03)
+
+
+def test_micro_batches_of_one_group_each_get_no_boost():
+    robust = RobustLoss(3, floor=1.0)
+    opt = HiBSA([leaf(0.0)], robust, rho="auto")
+    for _ in range(30):
+        losses = leaf([1.0, 2.0, 3.0])
+        for group in range(3):
+            robust(losses[[group]], [group]).backward()
+        opt.step()
+    assert_near(losses.grad, [1 / 3] * 3, 1e-7)
+
+
 def test_exact_losses_of_groups_of_any_size_reach_the_optimum():
     ids = torch.tensor([0] * 200 + [1])
     end = run(RobustLoss(2), lambda x: (two(x)[0][ids], ids), [0.0], 0.02, 1500)

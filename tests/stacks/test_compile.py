@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
-from hibsa_torch import ConstrainedLoss, HiBSA, prox
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox
 from tests.helpers import assert_near, assert_same_run, batches, leaf, robust_setup, sample_losses
 
 # The compiler reads .grad of its inputs and hides this warning, unless warnings are errors.
@@ -96,4 +96,20 @@ def test_compiled_constraints_by_index_take_the_eager_steps_under_auto(micro_bat
                 loss((x - 3).square().sum(), x - bounds[rows], index=rows).backward()
             opt.step()
         ends.append(torch.cat([x, lagrangian.weights]))
+    assert_near(*ends)
+
+
+def test_compiled_micro_batches_count_as_eager_ones_under_auto(float64):
+    ends = []
+    for compiled in (False, True):
+        torch.manual_seed(0)
+        x, robust = leaf([0.0]), RobustLoss(3, floor=0.5)
+        opt = HiBSA([x], robust, 0.05, "auto")
+        loss = torch.compile(robust, fullgraph=True, backend="aot_eager", disable=not compiled)
+        for _ in range(15):
+            opt.zero_grad()
+            for groups in torch.randint(3, (3, 2)):
+                loss((x - groups) ** 2, groups).backward()
+            opt.step()
+        ends.append(torch.cat([x, robust.weights]))
     assert_near(*ends)
