@@ -14,13 +14,21 @@ _HAS_RANKS = dist.is_available()
 def world_size(ranks: Ranks) -> int:
     if ranks is False or not (_HAS_RANKS and dist.is_initialized()):
         return 1
-    return dist.get_world_size(None if ranks is True else ranks)
+    return dist.get_world_size(_group(ranks))
+
+
+def own_rank(ranks: Ranks) -> int:
+    return dist.get_rank(_group(ranks)) if world_size(ranks) > 1 else 0
+
+
+def _group(ranks: Ranks) -> "dist.ProcessGroup | None":
+    return None if isinstance(ranks, bool) else ranks
 
 
 def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
     """Sum every tensor over the ranks, in one collective."""
     flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
-    dist.all_reduce(flat, group=None if isinstance(ranks, bool) else ranks)
+    dist.all_reduce(flat, group=_group(ranks))
     parts = flat.split([tensor.numel() for tensor in tensors])
     return [
         (part if like.is_complex() else part.real).to(like.dtype).view(like.shape)
@@ -30,11 +38,10 @@ def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
 
 def concatenated(vectors: list[Tensor], ranks: Ranks) -> tuple[list[Tensor], slice]:
     """Join each vector over the ranks, in one collective. Also return this rank's place in them."""
-    group = None if isinstance(ranks, bool) else ranks
     own = torch.stack([vector.double() for vector in vectors])  # exact for indices too
     parts = [torch.empty_like(own) for _ in range(world_size(ranks))]
-    dist.all_gather(parts, own, group=group)
-    start = dist.get_rank(group) * own.shape[1]
+    dist.all_gather(parts, own, group=_group(ranks))
+    start = own_rank(ranks) * own.shape[1]
     rows = zip(torch.cat(parts, 1), vectors, strict=True)
     return [row.to(like.dtype) for row, like in rows], slice(start, start + own.shape[1])
 

@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import Sampler
 
 from ._checks import count
-from ._ranks import Ranks, world_size
+from ._ranks import Ranks, own_rank, world_size
 from .losses.grouping import IGNORED
 
 # A group is tiny if it has fewer samples than this, and an equal share of the data's size would
@@ -61,9 +60,7 @@ class GroupBalancedSampler(Sampler[list[int]]):
         distributed: Ranks = True,
     ) -> None:
         self.batch_size, self.seed = count("batch_size", batch_size), count("seed", seed, least=0)
-        self._ranks, self._rank = world_size(distributed), 0
-        if self._ranks > 1:
-            self._rank = dist.get_rank(None if isinstance(distributed, bool) else distributed)
+        self._ranks, self._rank = world_size(distributed), own_rank(distributed)
         members = _members_of(groups)
         self._samples = sum(map(len, members.values()))
         tiny = _tiny_groups(members)

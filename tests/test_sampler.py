@@ -61,7 +61,7 @@ def test_the_ranks_share_one_joined_batch():
     for rank in range(2):
         with (
             mock.patch.object(sampler, "world_size", return_value=2),
-            mock.patch.object(sampler.dist, "get_rank", return_value=rank),
+            mock.patch.object(sampler, "own_rank", return_value=rank),
         ):
             shares.append(list(GroupBalancedSampler(GROUPS, 3)))
     joined = [sorted(a + b) for a, b in zip(*shares, strict=True)]
