@@ -15,7 +15,7 @@ from .moves import Ascent, Moves, apply
 from .sides import MaxSide, Undo
 from .spent import SpentGradients
 from .state import State
-from .state_format import Record, plain_record, replace_options
+from .state_format import Record, replace_options
 
 if TYPE_CHECKING:
     from .iteration import Iteration
@@ -154,9 +154,6 @@ class MaxTensors(MaxSide):
 
     def kind(self, group: Group) -> str:
         return "max"
-
-    def save(self) -> dict[Group, Record]:
-        return {group: plain_record(group, self.state) for group in self.groups}
 
     def check(self, records: dict[Group, Record]) -> None:
         for group in self.groups:

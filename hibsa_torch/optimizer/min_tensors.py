@@ -8,7 +8,7 @@ from .groups import Group, MinGroup, Options
 from .moves import Descent, Moves
 from .sides import MinSide
 from .state import State, mark_stateless
-from .state_format import Record, plain_record, replace_options
+from .state_format import Record, replace_options
 
 if TYPE_CHECKING:
     from .iteration import Iteration
@@ -59,9 +59,6 @@ class MinTensors(MinSide):
 
     def kind(self, group: Group) -> str:
         return "min"
-
-    def save(self) -> dict[Group, Record]:
-        return {group: plain_record(group, self.state) for group in self.groups}
 
     def check(self, records: dict[Group, Record]) -> None:
         for group in self.groups:

@@ -88,8 +88,11 @@ class Side(ABC):
     def complete_state(self) -> None:
         """Give every parameter an entry in the state, as torch.distributed.checkpoint demands."""
 
-    @abstractmethod
-    def save(self) -> dict[Group, Record]: ...
+    def save(self) -> dict[Group, Record]:
+        return {
+            group: Record(group.options, [self.state.get(param) for param in group.params])
+            for group in self.groups
+        }
 
     @abstractmethod
     def check(self, records: dict[Group, Record]) -> None:

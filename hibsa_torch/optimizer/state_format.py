@@ -13,7 +13,6 @@ from typing import Any
 from .._checks import count, non_negative
 from ..schedules import PowerLaw
 from .groups import Group, Options
-from .state import State
 
 FORMAT_VERSION = 1
 
@@ -37,10 +36,6 @@ class Record:
     options: Options
     entries: list[Any]
     loose: dict[str, Any] = field(default_factory=dict)
-
-
-def plain_record(group: Group, state: State) -> Record:
-    return Record(group.options, [state.get(param) for param in group.params])
 
 
 def restored_options(group: Group, saved: Options) -> Options:
