@@ -121,8 +121,7 @@ class Iteration:
         return [found for side in self.sides for found in side.gradients(side.groups)]
 
     def guard(self, gradients: list[tuple[Group, int, Tensor]]) -> None:
-        if self.guarded:
-            check_finite(gradients, self.ranks, self.r)
+        check_finite(gradients, self.ranks, self.r)
 
     def forget_records(self) -> None:
         """Keep the closure calls that one side made for itself from counting for the others."""

@@ -101,7 +101,8 @@ class MaxTensors(MaxSide):
         for round_ in range(rounds):
             iteration.evaluate(self.groups)
             self.pool()
-            iteration.guard(self.gradients(self.groups))
+            if iteration.guarded:
+                iteration.guard(self.gradients(self.groups))
             if rounds > 1:
                 params: list[Any] = [param for param in self.params() if param.grad is not None]
                 points = [_full_precision(p, self.state.get(p, {})) for p in params]
