@@ -1,6 +1,6 @@
 """HiBSA, a min-max optimizer for PyTorch."""
 
-from . import prox, schedules
+from . import _pickles, prox, schedules  # noqa: F401 (old pickles need the first)
 from .losses import ConstrainedLoss, RobustLoss
 from .optimizer import HiBSA
 from .sampler import GroupBalancedSampler

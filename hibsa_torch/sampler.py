@@ -12,7 +12,7 @@ from torch.utils.data import Sampler
 
 from ._checks import count
 from ._ranks import Ranks, own_rank, world_size
-from .losses.grouping import IGNORED
+from .losses.inputs.grouping import IGNORED
 
 # A group is tiny if it has fewer samples than this, and an equal share of the data's size would
 # repeat each more often than that. On Adult, 93 repeats of 28 samples are learned by heart, and 13

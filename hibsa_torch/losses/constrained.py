@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._checks import count, non_negative
-from .._ranks import Ranks, concatenated, summed, world_size
+from .._ranks import Ranks, world_size
 from .._tensors import Scalar
 from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
-from . import auto_multipliers, constraint_statistics, yardstick
-from .constraint_advice import ConstraintAdvice, Look
-from .constraint_layout import Layout, per_constraint
-from .ledger import Entry, Reading, Tally
-from .unevaluated import shield
+from .advice.constraints import ConstraintAdvice, Look
+from .inputs.constraint_layout import Layout, per_constraint
+from .inputs.unevaluated import shield
+from .ledger import Record, Totals, Update
+from .rules import auto_multipliers, multipliers
+from .rules.multipliers import Constraints
 from .weighted import WeightedLoss
 
 Names = int | Iterable[str] | Mapping[str, int]
@@ -55,6 +57,9 @@ class ConstrainedLoss(WeightedLoss):
     """
 
     group_defaults: ClassVar[dict[str, float]] = {"lr": 1.0, "recenter": 0.02}
+    _fixed_rule, _auto_rule = multipliers.RULE, auto_multipliers.RULE
+    _pooled_rows = 3
+
     penalty = 0.0
     _initial: Tensor | None = None
     _cap: Tensor | None = None
@@ -120,15 +125,15 @@ class ConstrainedLoss(WeightedLoss):
             weights = self.weights.clone() if place is None else self.weights[place]
             return self._lagrangian(loss, values, weights, values.detach(), place)
         magnitude = loss.detach().abs().to(values.dtype).nan_to_num(0, posinf=0)
-        local = Tally(values.detach(), counts, magnitude * counts, counts, place)
-        tally, own, ranks = self._over_ranks(local)
-        reading = self._read(tally)
-        weights, means = reading.state["weights"][own], reading.values[own]
+        local = Totals((values.detach(), counts, magnitude * counts), place)
+        (totals, own), ranks = self._over_ranks(local), world_size(self.distributed)
+        update = self._update(totals)
+        batch, weights = update.observation, update.state["weights"][own]
         if ranks > 1 or place is not None:
             # DDP averages over all ranks, and a constraint is the mean over those that have it.
-            values = values * (ranks / reading.state["counts"][own].clamp(min=1))
-        lagrangian = self._lagrangian(loss, values, weights, means, place)
-        return self._ledger.record(lagrangian, Entry(tally, reading))
+            values = values * (ranks / batch.counts[own].clamp(min=1))
+        lagrangian = self._lagrangian(loss, values, weights, batch.values[own], place)
+        return self._ledger.record(lagrangian, Record(totals, update))
 
     def is_met(self, tolerance: float | None = None) -> bool:
         """Whether every constraint's running mean is within the tolerance. Waits for the device.
@@ -155,34 +160,6 @@ class ConstrainedLoss(WeightedLoss):
         penalty = f", penalty={self.penalty:g}" if self.penalty else ""
         return f"inequalities={self.inequalities}, equalities={self.equalities}{penalty}"
 
-    def residual_terms(self) -> tuple[Tensor, Tensor, ProxLike] | None:
-        pending = self._pending()
-        if pending is None:
-            return None
-        place, reading = pending[0].place, pending[1]
-        weights, values = reading.state["weights"], reading.values
-        if place is not None:
-            weights = self.weights.index_copy(0, place, weights)
-            values = torch.zeros_like(weights).index_copy(0, place, values)
-        return weights, values, lambda aim, step: self._project(aim, step, None)
-
-    def commit(self, recenter: float, step: Scalar, pull: Scalar, again: bool = False) -> None:
-        pending, stored = self._pending(), self._stored()
-        self._ledger.reset()
-        if pending is not None and not again:
-            place, state = pending[0].place, dict(pending[1].state)
-            self._lag = self._lag_of(pending[0])
-            rate = yardstick.over(auto_multipliers.RECENTER, self._lag) if self.auto else recenter
-            share = rate * self.owed_step.sign() * state.pop("counts").sign()
-            state["center"] = state["center"].lerp(state["weights"], share)
-            if place is None:
-                torch._foreach_copy_([stored[name] for name in state], list(state.values()))
-            else:
-                for name, value in state.items():
-                    stored[name].index_copy_(0, place, value)
-        owes_own = self.auto and (isinstance(step, Tensor) or step)
-        self._owe(*((1.0, 1.0) if owes_own else (step, pull)))
-
     def advise(self, rho: float | None) -> None:
         self._advice.check(rho, self.auto, self._look, self._label, self._lag)
 
@@ -190,7 +167,7 @@ class ConstrainedLoss(WeightedLoss):
         if self._lag > 1:
             raise NotImplementedError("constraints by index need even inputs on all ranks")
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
-        self._over_ranks(Tally(nothing, nothing, nothing, nothing))
+        self._over_ranks(Totals((nothing,) * self._pooled_rows))
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
         super().load_statistics(saved)
@@ -202,22 +179,13 @@ class ConstrainedLoss(WeightedLoss):
             buffers |= {name: self._initial.to(like, copy=True) for name in ("weights", "center")}
         return buffers
 
-    def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
-        names = constraint_statistics.NAMES + (auto_multipliers.STATISTICS if auto else ())
-        return {name: torch.zeros_like(like) for name in names}
-
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
-        if "_layouts" not in vars(self):  # pickled by version 0.1
-            self._layouts = [Layout(k, getattr(self, k)) for k in ("inequalities", "equalities")]
         self._high = torch.full_like(like, math.inf) if self._cap is None else self._cap.to(like)
         self._low = -self._high
         self._low[: self.inequalities].zero_()
         self._is_equality = torch.arange(len(like), device=like.device) >= self.inequalities
-        self._scratch = like.new_zeros(3, len(like))
-
-    def _stored(self) -> dict[str, Tensor]:
-        return {"weights": self.weights, "center": self.center, **self.statistics}
+        self._scratch = like.new_zeros(self._pooled_rows, len(like))
 
     def _label(self, entry: int) -> str:
         is_equality = entry >= self.inequalities
@@ -258,47 +226,34 @@ class ConstrainedLoss(WeightedLoss):
             - (self.penalty / 2 * excess.dot(values.detach()))
         )
 
-    def _over_ranks(self, tally: Tally) -> tuple[Tally, slice, int]:
-        """Return the tally of all ranks, this rank's part of it, and their number."""
-        ranks, rows = world_size(self.distributed), [tally.sums, tally.counts, tally.other_sums]
-        if ranks == 1:
-            return tally, slice(None), 1
-        if tally.place is None:
-            sums, counts, losses = summed(rows, self.distributed)
-            return Tally(sums, counts, losses, counts), slice(None), ranks
-        (sums, counts, losses, place), own = concatenated([*rows, tally.place], self.distributed)
-        return Tally(sums, counts, losses, counts, place), own, ranks
-
-    def _lag_of(self, tally: Tally) -> float:
-        """Return the number of steps for which one visit of a constraint stands."""
-        return min(max(self._size / max(tally.entries(), 1), 1.0), LONGEST_LAG)
-
-    def _read(self, tally: Tally) -> Reading:
-        place, lag, old = tally.place, self._lag_of(tally), self._stored()
-        sums, counts, losses = tally.sums, tally.counts, tally.other_sums
+    def _observe(self, totals: Totals) -> Constraints:
+        place, rows, is_equality = totals.place, totals.rows, self._is_equality
         if place is not None:
-            old = {name: tensor.index_select(0, place) for name, tensor in old.items()}
             # Add up the entries that occur more than once, at a cost that follows the batch.
-            scratch = self._scratch.index_add_(1, place, torch.stack([sums, counts, losses]))
-            sums, counts, losses = scratch.index_select(1, place)
+            scratch = self._scratch.index_add_(1, place, torch.stack(rows))
+            rows, is_equality = scratch.index_select(1, place).unbind(), is_equality[place]
             scratch.index_fill_(1, place, 0)
-        values, loss = sums / counts.clamp(min=1), losses / counts.clamp(min=1)
-        new = constraint_statistics.updated(old, values, loss, lag)
-        step, followed = self.owed_step, values
-        if self.auto:
-            # Until the first visit the centre is wherever the user has put the multipliers.
-            old["center"] = torch.where(old["visits"] == 0, old["weights"], old["center"])
-            own, changed = auto_multipliers.step_and_statistics(old, new, lag, tally.entries())
-            step, new = step * own, {**new, **changed}  # torch 2.5 cannot compile |
-            is_equality = self._is_equality if place is None else self._is_equality[place]
-            margin = auto_multipliers.MARGIN * constraint_statistics.standard_error(
-                new["noise"], lag
-            )
-            followed = new["mean"] + margin.masked_fill(is_equality, 0)
-        aim = old["weights"].lerp(old["center"], self.owed_pull).addcmul(followed, step)
-        new["weights"] = self._project(aim, step, place)
-        state = {name: torch.where(counts > 0, value, old[name]) for name, value in new.items()}
-        return Reading(values, {**state, "center": old["center"], "counts": counts})
+        sums, counts, losses = rows
+        size, divisor = totals.indexed() or self._size, counts.clamp(min=1)
+        return Constraints(
+            values=sums / divisor,
+            counts=counts,
+            is_equality=is_equality,
+            loss=losses / divisor,
+            lag=min(max(self._size / size, 1.0), LONGEST_LAG),
+            size=size,
+            project=partial(self._project, place=place),
+        )
+
+    def _residual_terms(self, update: Update, totals: Totals) -> tuple[Tensor, Tensor, ProxLike]:
+        weights, values = update.state["weights"], update.observation.values
+        if totals.place is not None:
+            weights = self.weights.index_copy(0, totals.place, weights)
+            values = torch.zeros_like(weights).index_copy(0, totals.place, values)
+        return weights, values, lambda aim, step: self._project(aim, step, None)
+
+    def _committed(self, batch: Constraints, on_host: bool, again: bool) -> None:
+        self._lag = batch.lag
 
     def _project(self, aim: Tensor, step: Scalar, place: Tensor | None) -> Tensor:
         """Apply the prox, and keep the caps and the inequalities' sign whatever it does."""
@@ -325,7 +280,7 @@ class ConstrainedLoss(WeightedLoss):
         return torch.where(self._is_equality, mean.abs(), mean)
 
     def _tolerances(self) -> Tensor:
-        return constraint_statistics.tolerances(self.statistics, self._lag)
+        return multipliers.tolerances(self.statistics, self._lag)
 
     def _met(self, tolerance: float | None) -> Tensor:
         limit = self._tolerances() if tolerance is None else non_negative("tolerance", tolerance)

@@ -8,143 +8,116 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
-from .grouping import SOME_SAMPLES
-from .watch import Watch
-
-ROWS = 5
+from .advice.watch import Watch
 
 
-class Tally(NamedTuple):
-    """Sums and counts of the terms that y follows, and two more such rows that each loss defines.
+class Totals(NamedTuple):
+    """Vectors that add up over ranks and passes. Each loss defines its own rows.
 
-    With a `place` they are for those entries of y alone, and an entry may occur more than once.
-    `spread_from` is the length of the `place` that a tally had before it was spread over all of y.
-    `holders` counts, for each entry of a pooled tally, the passes that held it.
+    Attributes:
+        place: the entries of y that the rows are for, if not for all. One may occur several times.
+        spread_from: the length of the `place` that they had before they were spread over all of y.
     """
 
-    sums: Tensor
-    counts: Tensor
-    other_sums: Tensor
-    other_counts: Tensor
+    rows: tuple[Tensor, ...]
     place: Tensor | None = None
     spread_from: int = 0
-    holders: Tensor | None = None
-
-    def held(self) -> Tensor:
-        if self.holders is not None:
-            return self.holders
-        return (self.other_counts > SOME_SAMPLES).to(self.other_counts.dtype)
 
     def indexed(self) -> int:
         """Return the number of entries that were addressed by index."""
         return self.spread_from if self.place is None else self.place.shape[0]
 
-    def entries(self) -> int:
-        return self.spread_from or self.sums.shape[0]
 
-    def rows(self) -> list[Tensor]:
-        return [self.sums, self.counts, self.other_sums, self.other_counts]
+class Update(NamedTuple):
+    """What a rule saw, and the state that it returned."""
 
-    def finite_rows(self) -> Tensor:
-        # An overflowed batch, whose step GradScaler skipped, must not poison the next step.
-        rows = torch.stack([*self.rows(), self.held()])
-        return torch.where(rows.isfinite().all(), rows, 0)
-
-    def dense_rows(self, like: Tensor) -> Tensor:
-        rows = self.finite_rows()
-        return rows if self.place is None else torch.zeros_like(like).index_add(1, self.place, rows)
-
-
-class Reading(NamedTuple):
-    """The y-gradient that a tally implies, and the state to commit for it, "weights" among it."""
-
-    values: Tensor
+    observation: Any
     state: dict[str, Tensor]
 
 
-class Entry(NamedTuple):
-    """A tally over all ranks. Pooling entries voids the reading."""
+class Record(NamedTuple):
+    """Totals over all ranks, and the update for them. Pooling passes voids the update."""
 
-    tally: Tally
-    reading: Reading | None
+    totals: Totals
+    update: Update | None
 
 
-class Plan(NamedTuple):
-    """The announced micro-batches of one step, and the weight that each group's samples get."""
+class Announcement(NamedTuple):
+    """The planned micro-batches of one step, and the weight that each group's samples get."""
 
     shares: Tensor
-    tally: Tally
-    reading: Reading | None
+    record: Record
     scores: Any = None
 
     def scores_for(self, given: Any) -> Any:
         """Return the scores of a micro-batch that was given these."""
-        if given is not None and self.scores is None and self.reading is not None:
+        if given is not None and self.scores is None and self.record.update is not None:
             raise ValueError("plan(groups, losses) has set this step's weights; pass scores to it")
         return self.scores if given is None else given
 
 
 class Ledger:
-    """Takes an entry when, and only when, the loss is differentiated.
+    """Takes a record when, and only when, the loss is differentiated.
 
     So a forward pass for evaluation leaves no trace, and `zero_grad` may come between the forward
     and the backward pass.
+
+    Args:
+        like: a tensor with the pooled rows' shape, device and dtype.
+        for_pooling: completes the rows of one pass, with any that only pooled passes need.
     """
 
-    # The mailbox has no `place`, so the host counts the indexed entries sent and delivered to it.
-    _sent = _delivered = 0
-
-    def __init__(self, like: Tensor, watch: Watch) -> None:
-        self.watch = watch
-        self._entry: Entry | None = None
-        self.plan: Plan | None = None
-        self._expired = False
+    def __init__(self, like: Tensor, for_pooling: Callable[..., Any], watch: Watch) -> None:
+        self.watch, self._for_pooling = watch, for_pooling
+        # The mailbox has no `place`, so the host counts the indexed entries sent and delivered.
+        self._sent = self._delivered = 0
         self.follow(like)
+        self.reset()
 
     def follow(self, like: Tensor) -> None:
         """Move to the device and dtype of the weights."""
-        # Compiled graphs cannot run hooks. They deliver entries as this leaf's gradient.
+        # Compiled graphs cannot run hooks. They deliver records as this leaf's gradient.
         with torch.inference_mode(False):
-            self.mailbox = like.new_zeros(ROWS, len(like)).requires_grad_()
+            self.mailbox = torch.zeros_like(like).requires_grad_()
         self.mailbox.register_hook(unserializable_hook(partial(self._before_delivery)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"watch": Watch("loss"), "_expired": False} | state)
-        self.follow(self.mailbox[0].detach())  # a copied tensor has no hooks
+        vars(self).update(state)
+        self.follow(self.mailbox.detach())  # a copied tensor has no hooks
 
-    def record(self, loss: Tensor, entry: Entry) -> Tensor:
-        """Return the loss, such that differentiating it makes the entry."""
+    def record(self, loss: Tensor, record: Record) -> Tensor:
+        """Return the loss, such that differentiating it makes the record."""
         if torch.compiler.is_compiling():
-            self._sent = entry.tally.indexed()
-            return _Deliver.apply(loss, self.mailbox, entry.tally.dense_rows(self.mailbox))
+            self._sent = record.totals.indexed()
+            return _Deliver.apply(loss, self.mailbox, self._dense_rows(record.totals))
         assert loss.grad_fn is not None
-        loss.grad_fn.register_prehook(partial(self._receive, entry))
+        loss.grad_fn.register_prehook(partial(self._receive, record))
         return loss
 
-    def record_linear(self, terms: Tensor, slopes: Tensor, value: Tensor, entry: Entry) -> Tensor:
+    def record_linear(self, terms: Tensor, slopes: Tensor, value: Tensor, record: Record) -> Tensor:
         """Do `record` for a loss of this value, whose gradient in `terms` is `slopes`."""
         if torch.compiler.is_compiling():
-            return self.record(value + (terms - terms.detach()).dot(slopes), entry)
-        return _Linear.apply(terms, (slopes, value, self, entry))
+            return self.record(value + (terms - terms.detach()).dot(slopes), record)
+        return _Linear.apply(terms, (slopes, value, self, record))
 
-    def peek(self) -> Entry | None:
+    def peek(self) -> Record | None:
         delivered = self.mailbox.grad
         if delivered is not None:
-            tally = _as_tally(delivered, None, self._delivered)
+            totals = Totals(delivered.unbind(), None, self._delivered)
             self.mailbox.grad, self._delivered = None, 0
-            self._add(Entry(tally, None))
-        return self._entry
+            self._add(Record(totals, None))
+        return self._record
 
-    def reset(self, entry: Entry | None = None, plan: Plan | None = None) -> None:
-        self._entry, self.plan, self._expired = entry, plan, False
+    def reset(self, record: Record | None = None, plan: Announcement | None = None) -> None:
+        self._record, self.plan, self._expired = record, plan, False
         self.mailbox.grad, self._delivered = None, 0
 
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
-        entry, plan, watched = self.peek(), self.plan, dict(vars(self.watch))
+        record, plan, watched = self.peek(), self.plan, dict(vars(self.watch))
 
         def restore() -> None:
-            self.reset(entry, plan)
+            self.reset(record, plan)
             vars(self.watch).update(watched)
 
         return restore
@@ -158,37 +131,43 @@ class Ledger:
         self.watch.backward_pass()
         self._delivered += self._sent
 
-    def _receive(self, entry: Entry, _gradients: Any = None) -> None:
+    def _receive(self, record: Record, _gradients: Any = None) -> None:
         self.watch.backward_pass()
-        self._add(entry)
+        self._add(record)
 
-    def _add(self, entry: Entry) -> None:
-        if self._entry is not None and not self._expired:
-            entry = Entry(self._pooled(self._entry.tally, entry.tally), None)
-        self._entry, self._expired = entry, False
+    def _add(self, record: Record) -> None:
+        if self._record is not None and not self._expired:
+            record = Record(self._pooled(self._record.totals, record.totals), None)
+        self._record, self._expired = record, False
 
-    def _pooled(self, first: Tally, second: Tally) -> Tally:
+    def _pooled(self, first: Totals, second: Totals) -> Totals:
         if first.place is None or second.place is None:
-            rows = first.dense_rows(self.mailbox) + second.dense_rows(self.mailbox)
+            rows = self._dense_rows(first) + self._dense_rows(second)
             both_indexed = first.indexed() and second.indexed()
-            return _as_tally(rows, None, first.indexed() + second.indexed() if both_indexed else 0)
-        rows = torch.cat([first.finite_rows(), second.finite_rows()], 1)
-        return _as_tally(rows, torch.cat([first.place, second.place]))
+            spread_from = first.indexed() + second.indexed() if both_indexed else 0
+            return Totals(rows.unbind(), None, spread_from)
+        rows = torch.cat([self._finite_rows(first), self._finite_rows(second)], 1)
+        return Totals(rows.unbind(), torch.cat([first.place, second.place]))
 
+    def _finite_rows(self, totals: Totals) -> Tensor:
+        # An overflowed batch, whose step GradScaler skipped, must not poison the next step.
+        rows = torch.stack(self._for_pooling(*totals.rows))
+        return torch.where(rows.isfinite().all(), rows, 0)
 
-def _as_tally(rows: Tensor, place: Tensor | None, spread_from: int = 0) -> Tally:
-    return Tally(rows[0], rows[1], rows[2], rows[3], place, spread_from, rows[4])
+    def _dense_rows(self, totals: Totals) -> Tensor:
+        rows, place = self._finite_rows(totals), totals.place
+        return rows if place is None else torch.zeros_like(self.mailbox).index_add(1, place, rows)
 
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, terms: Tensor, known: tuple[Tensor, Tensor, Ledger, Entry]) -> Tensor:
-        ctx.slopes, value, ctx.ledger, ctx.entry = known
+    def forward(ctx: Any, terms: Tensor, known: tuple[Tensor, Tensor, Ledger, Record]) -> Tensor:
+        ctx.slopes, value, ctx.ledger, ctx.record = known
         return value
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        ctx.ledger._receive(ctx.entry)
+        ctx.ledger._receive(ctx.record)
         return gradient * ctx.slopes, None
 
 

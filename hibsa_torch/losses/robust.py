@@ -7,23 +7,19 @@ import torch
 from torch import Tensor
 
 from .._checks import count, fraction
-from .._ranks import Ranks, summed, world_size
+from .._ranks import Ranks, world_size
 from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
 from ..prox.base import ProxLike
-from .adversary import WeightSet
-from .auto_weights import AutoWeights
-from .group_advice import GroupAdvice
-from .grouping import SOME_SAMPLES, Grouping, joined
-from .ledger import Entry, Plan, Reading, Tally
-from .names import checked_names
-from .running import Running
+from .advice.groups import GroupAdvice
+from .inputs.grouping import SOME_SAMPLES, Grouping, joined
+from .inputs.names import checked_names
+from .ledger import Announcement, Record, Totals, Update
+from .rules import auto_weights
+from .rules import weights as fixed_weights
+from .rules.weight_set import WeightSet
+from .rules.weights import Groups, ageing
 from .weighted import WeightedLoss
-
-# `seen` is 1 when a group is in a batch, and falls by 1 over this many steps, or over as many as
-# there are groups. Above 0 the group counts with its last loss, down to -1 with the others' mean
-# loss, and then not at all.
-PATIENCE = 100
 
 
 class RobustLoss(WeightedLoss):
@@ -52,6 +48,10 @@ class RobustLoss(WeightedLoss):
         >>> round(x.item(), 3), robust.report()["rare/count"]
         (1.0, 1000.0)
     """
+
+    _fixed_rule, _auto_rule = fixed_weights.RULE, auto_weights.RULE
+    _buffer_names = (*WeightedLoss._buffer_names, "last_losses", "seen")
+    _pooled_rows = 5
 
     names: tuple[str, ...] | None = None
     floor = 0.0
@@ -104,22 +104,21 @@ class RobustLoss(WeightedLoss):
         scores = scores if plan is None else plan.scores_for(scores)
         if self._scored and scores is None and not torch.compiler.is_compiling():
             self._advice.warn_of_missing_scores()
-        tally = self._tally(sums.detach(), sizes, scores)
+        totals = self._totals(sums.detach(), sizes, scores)
         if plan is not None:  # `_pending` pools the ranks
             # A plan from ids alone may precede the losses that set the device and dtype.
-            return self._ledger.record(sums.dot(plan.shares.to(sums)), Entry(tally, None))
+            return self._ledger.record(sums.dot(plan.shares.to(sums)), Record(totals, None))
         if not torch.compiler.is_compiling():
             self._advice.latest_groups = groups
-        ranks = world_size(self.distributed)
-        tally = self._over_ranks(tally) if ranks > 1 else tally
-        reading = self._read(tally)
-        weights = reading.state["weights"]
-        shares = self._shares(weights, tally)
+        totals, ranks = self._over_ranks(totals)[0], world_size(self.distributed)
+        update = self._update(totals)
+        y, (loss_sums, samples) = update.state["weights"], totals.rows[-2:]
+        shares = self._shares(y, samples)
         follows_batch = scores is None and not self.auto
-        value = weights.dot(reading.values) if follows_batch else shares.dot(tally.other_sums)
+        value = y.dot(update.state["last_losses"]) if follows_batch else shares.dot(loss_sums)
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         shares = ranks * shares if ranks > 1 else shares
-        return self._ledger.record_linear(sums, shares, value, Entry(tally, reading))
+        return self._ledger.record_linear(sums, shares, value, Record(totals, update))
 
     @torch.no_grad()
     def plan(
@@ -158,12 +157,11 @@ class RobustLoss(WeightedLoss):
             own, matrix = (None, ids) if is_matrix else (ids, None)
             rows.append(torch.stack(self._summed(values, own, None, weights, matrix)))
         sums, sizes = torch.stack(rows).sum(0)
-        tally, ranks = self._tally(sums, sizes, scores), world_size(self.distributed)
-        tally = self._over_ranks(tally) if ranks > 1 else tally
-        reading = None if losses is None else self._read(tally)
-        weights = self.weights if reading is None else reading.state["weights"]
-        shares = len(groups) * ranks * self._shares(weights, tally)
-        self._ledger.plan = Plan(shares, tally, reading, scores)
+        totals = self._over_ranks(self._totals(sums, sizes, scores))[0]
+        update = None if losses is None else self._update(totals)
+        y = self.weights if update is None else update.state["weights"]
+        shares = len(groups) * world_size(self.distributed) * self._shares(y, totals.rows[-1])
+        self._ledger.plan = Announcement(shares, Record(totals, update), scores)
 
     def report(self, prefix: str = "") -> dict[str, float]:
         """Return "<name>/weight", "<name>/loss" and "<name>/count" of each group, for a logger.
@@ -171,10 +169,10 @@ class RobustLoss(WeightedLoss):
         The loss is a running mean of what the weights follow, and NaN before a group is seen or
         once that is forgotten. The count is of its samples so far. This waits for the device.
         """
-        booked = self._running.booked()
-        known = booked["counts"] > SOME_SAMPLES
-        means = torch.where(known, booked["sums"] / booked["counts"], self.last_losses)
-        total = booked["total"].masked_fill(booked["total"] < SOME_SAMPLES**0.5, 0)
+        state = self.statistics
+        known = state["counts"] > SOME_SAMPLES
+        means = torch.where(known, state["sums"] / state["counts"], self.last_losses)
+        total = state["total"].masked_fill(state["total"] < SOME_SAMPLES**0.5, 0)
         means = means.masked_fill(~known & (self.seen <= 0), torch.nan)
         rows = torch.stack([self.weights, means, total], 1).tolist()
         return {
@@ -187,84 +185,29 @@ class RobustLoss(WeightedLoss):
         floor = f", floor={self.floor:g}" if self.floor else ""
         return f"num_groups={self.num_groups}, prox={self.prox!r}{floor}"
 
-    def residual_terms(self) -> tuple[Tensor, Tensor, ProxLike] | None:
-        pending = self._pending()
-        if pending is None:
-            return None
-        tally, reading = pending
-        out = reading.state["seen"] <= -1
-        values = torch.where(reading.state["present"], tally.sums / tally.counts, reading.values)
-        return (
-            reading.state["weights"],
-            values,
-            lambda aim, step: self._set.project(aim.clone(), step, self.prox, out),
-        )
-
-    def commit(self, recenter: float, step: Scalar, pull: Scalar, again: bool = False) -> None:
-        buffers, pending = self._buffers_by_name, self._pending()
-        self._ledger.reset()
-        on_host = not isinstance(step, Tensor)
-        step, pull = self._running.coefficients(step, pull)
-        if pending is None or again:
-            if pending:
-                torch._foreach_copy_(_learned(buffers), _learned(pending[1].state))
-            return self._owe(step, pull)
-        tally, reading = pending
-        targets, values = self._running.commit(buffers, tally, reading, recenter, on_host)
-        state, owed = reading.state, [buffers["owed_step"], buffers["owed_pull"]]
-        torch._foreach_copy_(
-            [*_learned(buffers), *owed, *targets],
-            [*_learned(state), self._unless_number(step), self._unless_number(pull), *values],
-        )
-        # One more op adds the numbers to those zeros, and ages `seen`. A plain add would first make
-        # a tensor of each number.
-        numbers = [_if_number(step), _if_number(pull), -self._ageing]
-        torch._foreach_addcmul_([*owed, buffers["seen"]], self._ones, self._ones, numbers)
-        if on_host:
-            return self._advice.count_step(buffers["seen"], self._ageing)
-        self._advice.fresh_until = 0
-        return None
-
     def advise(self, rho: float | None) -> None:
-        self._advice.check(rho, self.auto, self._running.booked)
+        self._advice.check(rho, self.auto, self.statistics)
 
     def contribute_nothing(self, device: torch.device) -> None:
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
-        self._over_ranks(self._tally(nothing, nothing, nothing if self._scored else None))
+        self._over_ranks(self._totals(nothing, nothing, nothing if self._scored else None))
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
         super().load_statistics(saved)
-        state = self.statistics
-        self._running = AutoWeights(state, is_fresh=not saved) if self.auto else Running(state)
         self._advice = GroupAdvice(self.num_groups)
 
-    def booked_statistics(self) -> dict[str, Tensor]:
-        return self._running.booked()
-
     def note_overwritten(self) -> None:
-        self._running.note_overwritten()
+        super().note_overwritten()
         self._advice.forget_freshness()
 
     def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)
         self._advice.forget_freshness()
 
-    def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        own = {name: torch.zeros_like(like) for name in ("last_losses", "seen")}
-        uniform = torch.full_like(like, 1 / self.num_groups)
-        return super()._fresh_buffers(like) | own | {"weights": uniform}
-
-    def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
-        return (AutoWeights if auto else Running).fresh(like)
-
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
-        # An op with a Python number first makes a tensor of it, which costs as much again.
-        self._zero, self._one = like.new_zeros(()), like.new_ones(())
-        self._ones = [self._one, self._one, torch.ones_like(like)]
-        self._some_samples = like.new_full((), SOME_SAMPLES)
-        self._ageing, self._scored = 1 / max(PATIENCE, self.num_groups), False
+        self._aged, self._scored = torch.full_like(like, -ageing(self.num_groups)), False
 
     def _summed(
         self, losses: Any, groups: Any, counts: Any, weights: Any, membership: Any
@@ -288,68 +231,62 @@ class RobustLoss(WeightedLoss):
             raise ValueError("pass either groups or membership, not both")
         return self._grouping.by_membership(losses, membership, weights)
 
-    def _tally(self, sums: Tensor, counts: Tensor, scores: Any) -> Tally:
-        """The other two rows are the losses', which differ from the first two under `scores`."""
-        if scores is None:
-            return Tally(sums, counts, sums, counts)
-        self._scored = True
-        return Tally(*self._grouping.by_scores(scores), sums, counts)
+    def _totals(self, sums: Tensor, counts: Tensor, scores: Any) -> Totals:
+        """The rows are the sums and counts of what the weights follow, then those of the losses.
 
-    def _over_ranks(self, tally: Tally) -> Tally:
-        if tally.sums is tally.other_sums and not self._scored:
-            sums, counts = summed([tally.sums, tally.counts], self.distributed)
-            return Tally(sums, counts, sums, counts)
-        rows = summed(tally.rows(), self.distributed)
-        return Tally(rows[0], rows[1], rows[2], rows[3])
+        Until there have been scores, one pair serves as both.
+        """
+        if scores is None:
+            return Totals((sums, counts, sums, counts) if self._scored else (sums, counts))
+        self._scored = True
+        return Totals((*self._grouping.by_scores(scores), sums, counts))
+
+    @staticmethod
+    def _for_pooling(*rows: Tensor) -> tuple[Tensor, ...]:
+        """A fifth row counts the passes that held each group."""
+        if len(rows) == RobustLoss._pooled_rows:
+            return rows
+        return (*rows[:2], *rows[-2:], (rows[-1] > SOME_SAMPLES).to(rows[-1].dtype))
 
     def _evaluate(self, sums: Tensor, counts: Tensor) -> Tensor:
         """Share the whole weight among the groups that are there, evenly if they have none."""
-        weights = self._buffers_by_name["weights"]
-        present = (weights + SOME_SAMPLES) * (counts > SOME_SAMPLES)
-        return sums.dot(present * (weights.sum() / present.sum().clamp(min=SOME_SAMPLES)) / counts)
+        y = self.weights
+        present = (y + SOME_SAMPLES) * (counts > SOME_SAMPLES)
+        return sums.dot(present * (y.sum() / present.sum().clamp(min=SOME_SAMPLES)) / counts)
 
-    def _pending(self) -> tuple[Tally, Reading] | None:
-        plan = self._ledger.plan
-        if plan is None:
-            return super()._pending()
-        entry = self._ledger.peek()
-        if entry is None:
-            return None
-        if plan.reading is not None:
-            return plan.tally, plan.reading
-        tally = entry.tally._replace(holders=None)  # planned micro-batches count as one batch
-        tally = self._over_ranks(tally) if world_size(self.distributed) > 1 else tally
-        return tally, self._read(tally)
+    def _pending(self) -> Record | None:
+        record, plan = self._ledger.peek(), self._ledger.plan
+        if record is None or plan is None:
+            return record
+        if plan.record.update is not None:
+            return plan.record
+        # Planned micro-batches count as one batch.
+        rows = self._for_pooling(*record.totals.rows)[: 4 if self._scored else 2]
+        return Record(self._over_ranks(Totals(rows))[0], None)
 
-    def _read(self, tally: Tally) -> Reading:
-        buffers, (followed, state) = self._buffers_by_name, self._running.followed(tally)
-        weights, present = buffers["weights"], tally.counts.gt(self._some_samples)
-        values = torch.where(present, followed, buffers["last_losses"])
-        seen, out = torch.where(present, self._one, buffers["seen"]), None
-        if self._scored:  # a group that is being trained on has not gone, however old its score
-            seen = torch.where(tally.other_counts > SOME_SAMPLES, seen.clamp(min=0), seen)
-        if torch.compiler.is_compiling() or not self._advice.all_are_fresh():
-            known, out = seen > 0, seen <= -1
-            mass = (weights + 1e-12) * known
-            values = torch.where(known, values, mass.dot(values) / mass.sum().clamp(min=1e-30))
-        step = buffers["owed_step"]
-        aim = weights.lerp(buffers["center"], buffers["owed_pull"]).addcmul_(values, step)
-        weights = self._set.project(aim, step, self.prox, out)
-        state["weights"], state["last_losses"] = weights, values
-        state["seen"], state["present"] = seen, present
-        return Reading(values, state)
+    def _observe(self, totals: Totals) -> Groups:
+        sums, counts, *others = totals.rows
+        samples, passes = others[1] if others else counts, others[2] if others[2:] else None
+        all_fresh = not torch.compiler.is_compiling() and self._advice.all_are_fresh()
+        return Groups(
+            sums, counts, samples, self._aged, passes, self._project, self._scored, all_fresh
+        )
 
-    def _shares(self, weights: Tensor, tally: Tally) -> Tensor:
+    def _project(self, aim: Tensor, step: Scalar, gone: Tensor | None) -> Tensor:
+        return self._set.project(aim, step, self.prox, gone)
+
+    def _residual_terms(self, update: Update, totals: Totals) -> tuple[Tensor, Tensor, ProxLike]:
+        batch, state = update
+        present, gone = batch.counts > SOME_SAMPLES, state["seen"] <= -1
+        values = torch.where(present, batch.sums / batch.counts, state["last_losses"])
+        return state["weights"], values, lambda aim, step: self._project(aim.clone(), step, gone)
+
+    def _committed(self, batch: Groups, on_host: bool, again: bool) -> None:
+        if not on_host:
+            self._advice.fresh_until = 0
+        elif not again:
+            self._advice.count_step(self.seen, ageing(self.num_groups))
+
+    def _shares(self, y: Tensor, samples: Tensor) -> Tensor:
         """Return the weight of one sample of each group."""
-        return self._running.boosted(weights).div(tally.other_counts)
-
-    def _unless_number(self, value: Scalar) -> Tensor:
-        return value.to(self._zero) if isinstance(value, Tensor) else self._zero
-
-
-def _learned(state: dict[str, Tensor]) -> list[Tensor]:
-    return [state["weights"], state["last_losses"], state["seen"]]
-
-
-def _if_number(value: Scalar) -> float:
-    return 0.0 if isinstance(value, Tensor) else value
+        return (y * self.statistics["boost"] if self.auto else y) / samples

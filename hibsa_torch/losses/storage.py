@@ -1,18 +1,19 @@
 """How a loss keeps its tensors: on the losses' device, in float32 or better, and never garbage."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .._tensors import widen
+from .rules.rule import Rule
 
 _LOADED = "_is_hf_initialized"
 
 
 class Storage(nn.Module):
-    """Holds buffers, and running statistics that are not part of the module's state dict.
+    """Holds a rule's state: buffers, and statistics that are not in the module's state dict.
 
     A model's state dict is often loaded before the optimizer exists that decides which statistics
     there are, so the optimizer saves them.
@@ -21,6 +22,10 @@ class Storage(nn.Module):
         statistics: the running statistics, by name.
         auto: whether the y-update scales itself, as with `rho="auto"`.
     """
+
+    _fixed_rule: ClassVar[Rule]
+    _auto_rule: ClassVar[Rule]
+    _buffer_names: ClassVar[tuple[str, ...]] = ("weights", "center", "owed_step", "owed_pull")
 
     auto = False
     weights: Tensor
@@ -43,30 +48,32 @@ class Storage(nn.Module):
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
         """Replace the running statistics with saved ones, or with fresh ones."""
-        fresh = self._fresh_statistics(self.weights, self.auto)
+        fresh = self._fresh_statistics(self._rule)
         self.statistics = {n: t.copy_(saved[n]) if saved else t for n, t in fresh.items()}
 
-    def booked_statistics(self) -> dict[str, Tensor]:
-        """Return the running statistics, with any steps that had been left for later."""
-        return self.statistics
+    def fits_auto(self, saved: dict[str, Tensor]) -> bool:
+        """Whether these could be this loss's `statistics` under `auto`."""
+        fresh = self._fresh_statistics(self._auto_rule)
+        return {n: t.shape for n, t in saved.items()} == {n: t.shape for n, t in fresh.items()}
 
-    def note_overwritten(self) -> None:
-        """Take note that the buffers and `booked_statistics` were given other values."""
+    @property
+    def _rule(self) -> Rule:
+        return self._auto_rule if self.auto else self._fixed_rule
+
+    def _state(self) -> dict[str, Any]:
+        return {**self._buffers, **self.statistics}
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         """Return the buffers of a loss that has not been trained, like `like`."""
-        raise NotImplementedError
+        state = self._rule.init(like)
+        return {name: state[name] for name in self._buffer_names}
 
-    def _fresh_statistics(self, like: Tensor, auto: bool) -> dict[str, Tensor]:
-        raise NotImplementedError
+    def _fresh_statistics(self, rule: Rule) -> dict[str, Tensor]:
+        return {n: t for n, t in rule.init(self.weights).items() if n not in self._buffer_names}
 
     def _placed(self, like: Tensor) -> None:
         """Make all else that depends on the device and dtype."""
         raise NotImplementedError
-
-    @property
-    def _buffers_by_name(self) -> dict[str, Any]:
-        return self._buffers  # much faster than the attributes
 
     def _adopt(self, values: Tensor) -> Tensor:
         """Move to the device of `values`, and return them in the precision of the weights."""
@@ -121,9 +128,10 @@ class Storage(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_size" not in state:  # pickled by version 0.1
-            self._size, self._built_on_meta, self.statistics = len(self.weights), False, {}
-            self._fill_in([], self.weights.device)
+        if "_steps" not in state:
+            from .._pickles import migrate_loss
+
+            migrate_loss(self)
 
     def _on_meta(self) -> list[str]:
         return [name for name, buffer in self.named_buffers() if buffer.is_meta]
@@ -141,5 +149,5 @@ class Storage(nn.Module):
         self._built_on_meta &= like.is_meta
         self._place: tuple[torch.device, torch.dtype] = (like.device, dtype)
         kept = self.statistics and not any(tensor.is_meta for tensor in self.statistics.values())
-        self.load_statistics(self.booked_statistics() if kept and not like.is_meta else None)
+        self.load_statistics(self.statistics if kept and not like.is_meta else None)
         self._placed(like)

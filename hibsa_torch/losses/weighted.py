@@ -1,16 +1,17 @@
-"""Alternating HiBSA at one forward and one backward pass, for f linear in y."""
+"""Driving a rule: alternating HiBSA at one forward and one backward pass, for f linear in y."""
 
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._ranks import Ranks, concatenated, summed, world_size
 from .._tensors import Scalar
 from ..prox.base import ProxLike, check_prox
-from .ledger import Entry, Ledger, Reading, Tally
+from .advice.watch import Watch
+from .ledger import Ledger, Record, Totals, Update
+from .rules.rule import StepEnd
 from .storage import Storage
-from .watch import Watch
 
 
 class WeightedLoss(Storage):
@@ -22,14 +23,15 @@ class WeightedLoss(Storage):
 
     y is a buffer, so clipping, loss scaling, weight decay and sharding never touch it.
 
-    An optimizer drives the loss through `group_defaults`, `ledger`, `configure`, `residual_terms`,
-    `commit`, `advise`, `note_overwritten` and `contribute_nothing`. It saves it through
-    `state_dict` and `booked_statistics`.
+    A subclass turns its inputs into `Totals`, and those into its rules' observation. An optimizer
+    drives the loss through `group_defaults`, `ledger`, `configure`, `residual_terms`, `commit`,
+    `advise`, `note_overwritten` and `contribute_nothing`. It saves it through `state_dict` and
+    `statistics`.
     """
 
     group_defaults: ClassVar[dict[str, float]] = {}
+    _pooled_rows: ClassVar[int]
 
-    weights: Tensor
     center: Tensor
     owed_step: Tensor
     owed_pull: Tensor
@@ -53,22 +55,35 @@ class WeightedLoss(Storage):
             self.auto = auto
             self.load_statistics(None)
 
-    def fits_auto(self, saved: dict[str, Tensor]) -> bool:
-        """Whether these could be this loss's `statistics` under `auto`."""
-        fresh = self._fresh_statistics(self.weights, auto=True)
-        return {n: t.shape for n, t in saved.items()} == {n: t.shape for n, t in fresh.items()}
-
-    def residual_terms(self) -> tuple[Tensor, Tensor, ProxLike] | None:
-        """Return the y that the recorded passes used, the gradient in it, and its whole prox."""
-        raise NotImplementedError
-
     def commit(self, recenter: float, step: Scalar, pull: Scalar, again: bool = False) -> None:
         """Commit the y-update that was owed, and owe the next one with these coefficients.
 
-        With `auto` any positive step stands for the loss's own. Tensor coefficients mean that
+        With `auto` any positive step stands for the rule's own. Tensor coefficients mean that
         nothing may depend on the host. `again` says that this iteration has committed before.
         """
-        raise NotImplementedError
+        rule, record, stored = self._rule, self._pending(), self._state()
+        self._ledger.reset()
+        on_host = not isinstance(step, Tensor)
+        if record is not None:
+            batch, state = record.update or self._update(record.totals)
+            if again:
+                state = {name: state[name] for name in rule.renewed}
+            else:
+                number = self._count_step(on_host) if rule.periodic else None
+                state = rule.finish(state, batch, StepEnd(recenter, number))
+            _write(stored, state, record.totals.place)
+            self._committed(batch, on_host, again)
+        if rule.own_step is not None and (not on_host or step):
+            step, pull = rule.own_step(stored), 1.0
+        stored["owed_step"].fill_(step)
+        stored["owed_pull"].fill_(pull)
+
+    def residual_terms(self) -> tuple[Tensor, Tensor, ProxLike] | None:
+        """Return the y that the recorded passes used, the gradient in it, and its whole prox."""
+        record = self._pending()
+        if record is None:
+            return None
+        return self._residual_terms(record.update or self._update(record.totals), record.totals)
 
     def advise(self, rho: float | None) -> None:
         """After a step, warn of a run that is known to go wrong. `rho` is None with `auto`."""
@@ -78,37 +93,80 @@ class WeightedLoss(Storage):
         """Take part in the collective of the other ranks' forward pass, with an empty batch."""
         raise NotImplementedError
 
+    def note_overwritten(self) -> None:
+        """Forget what the host knows, since the state is now that of another time or rank."""
+        self._steps: int | None = None
+
+    def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
+        super().load_statistics(saved)
+        self._steps = None if saved else 0
+
     def reset_parameters(self) -> None:
         super().reset_parameters()
         self._ledger.reset()
 
-    def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        vectors = {name: torch.zeros_like(like) for name in ("weights", "center")}
-        return vectors | {name: like.new_zeros(()) for name in ("owed_step", "owed_pull")}
+    def _observe(self, totals: Totals) -> Any:
+        """Return the observation that the rules take."""
+        raise NotImplementedError
+
+    def _residual_terms(self, update: Update, totals: Totals) -> tuple[Tensor, Tensor, ProxLike]:
+        raise NotImplementedError
+
+    def _committed(self, batch: Any, on_host: bool, again: bool) -> None:
+        """Take note on the host that an update has been written."""
+
+    @staticmethod
+    def _for_pooling(*rows: Tensor) -> tuple[Tensor, ...]:
+        return rows
 
     def _placed(self, like: Tensor) -> None:
+        rows = like.expand(self._pooled_rows, -1)
         if "_ledger" in vars(self):
-            self._ledger.follow(like)
+            self._ledger.follow(rows)
         else:
-            self._ledger: Ledger = Ledger(like, Watch(type(self).__name__))
-
-    def _pending(self) -> tuple[Tally, Reading] | None:
-        """Return what the backward passes since the last step imply, if there were any."""
-        entry: Entry | None = self._ledger.peek()
-        return None if entry is None else (entry.tally, entry.reading or self._read(entry.tally))
-
-    def _read(self, tally: Tally) -> Reading:
-        raise NotImplementedError
+            self._ledger: Ledger = Ledger(rows, self._for_pooling, Watch(type(self).__name__))
 
     def _is_learning(self, with_gradients: bool) -> bool:
         if with_gradients and not self.training:
             self._ledger.watch.evaluated = True
         return with_gradients and self.training
 
-    def _owe(self, step: Scalar, pull: Scalar) -> None:
-        self._buffers_by_name["owed_step"].fill_(step)
-        self._buffers_by_name["owed_pull"].fill_(pull)
+    def _over_ranks(self, totals: Totals) -> tuple[Totals, slice]:
+        """Return the totals of all ranks, and the part of them that this rank's rows are for."""
+        if world_size(self.distributed) == 1:
+            return totals, slice(None)
+        if totals.place is None:
+            return Totals(tuple(summed(list(totals.rows), self.distributed))), slice(None)
+        (*rows, place), own = concatenated([*totals.rows, totals.place], self.distributed)
+        return Totals(tuple(rows), place), own
+
+    def _pending(self) -> Record | None:
+        """Return what the backward passes since the last step have seen, if there were any."""
+        return self._ledger.peek()
+
+    def _update(self, totals: Totals) -> Update:
+        """Look ahead to the y that these totals imply."""
+        state, place, batch = self._state(), totals.place, self._observe(totals)
+        if place is not None:
+            state = {n: t.index_select(0, place) if t.ndim else t for n, t in state.items()}
+        return Update(batch, self._rule.update(state, batch)[1])
+
+    def _count_step(self, on_host: bool) -> int | None:
+        """Return the number of this step, which the host learns from the state if it must."""
+        if on_host and self._steps is None:
+            self._steps = int(self.statistics["steps"])
+        self._steps = self._steps + 1 if on_host and self._steps is not None else None
+        return self._steps
 
 
-def _keep_saved_precision(*_: Any) -> None:
-    """Losses that version 0.1 pickled name this hook."""
+def _write(stored: dict[str, Tensor], state: dict[str, Tensor], place: Tensor | None) -> None:
+    """Write in place, since a captured graph holds the addresses."""
+    changed = [name for name, value in state.items() if value is not stored[name]]
+    if place is None and changed:
+        torch._foreach_copy_([stored[name] for name in changed], [state[name] for name in changed])
+        return
+    for name in changed:
+        if place is not None and stored[name].ndim:
+            stored[name].index_copy_(0, place, state[name])
+        else:
+            stored[name].copy_(state[name])

@@ -92,7 +92,7 @@ class MaxLoss(MaxSide):
         return [self.loss.weights if terms is None else terms[0]]
 
     def learned(self) -> list[Tensor]:
-        return [*self.loss.buffers(), *self.loss.booked_statistics().values()]
+        return [*self.loss.buffers(), *self.loss.statistics.values()]
 
     def note_overwritten(self) -> None:
         self.loss.note_overwritten()
@@ -107,8 +107,8 @@ class MaxLoss(MaxSide):
         return self.loss.ledger.set_aside()
 
     def gradients(self, groups: Sequence[Group]) -> list[tuple[Group, int, Tensor]]:
-        entry = self.loss.ledger.peek()
-        return [] if entry is None else [(self.group, 0, entry.tally.sums)]
+        record = self.loss.ledger.peek()
+        return [] if record is None else [(self.group, 0, record.totals.rows[0])]
 
     def pool(self) -> None:
         """The forward pass has done so."""
@@ -170,7 +170,7 @@ class MaxLoss(MaxSide):
     def save(self) -> dict[Group, Record]:
         options = self.group.options | {"loss_state": dict(self.loss.state_dict())}
         if self._auto:
-            options["auto_state"] = dict(self.loss.booked_statistics())
+            options["auto_state"] = dict(self.loss.statistics)
         return {self.group: Record(options, [])}
 
     def check(self, records: dict[Group, Record]) -> None:

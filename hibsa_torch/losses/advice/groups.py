@@ -1,12 +1,11 @@
 """What the host knows of a `RobustLoss`'s run, from values that it never waits for."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from . import yardstick
+from ..rules import running_scale
 from .readout import Readout
 
 LOOK_EVERY = 32
@@ -59,19 +58,17 @@ class GroupAdvice:
                 stacklevel=2,
             )
 
-    def check(
-        self, rho: float | None, auto: bool, running: Callable[[], dict[str, Tensor]]
-    ) -> None:
+    def check(self, rho: float | None, auto: bool, running: dict[str, Tensor]) -> None:
         if self._advised or not (rho or auto):
             return
         self._checks += 1
         if self._checks == ADVISE_AT:
-            means = running()["sums"].abs().sum() / running()["counts"].sum()
+            means = running["sums"].abs().sum() / running["counts"].sum()
             self._loss.send(None, means.nan_to_num()[None])
         for _, sent in self._loss.take():
             self._advised, loss = True, sent.tolist()[0]
-            if auto and yardstick.cannot_measure(sent).tolist()[0]:
-                message = f"losses of about {loss:.2g} are {yardstick.OUT_OF_RANGE}"
+            if auto and running_scale.cannot_measure(sent).tolist()[0]:
+                message = f"losses of about {loss:.2g} are {running_scale.OUT_OF_RANGE}"
                 warnings.warn(message, stacklevel=2)
             if rho and (cause := self._cause(rho, loss)):
                 warnings.warn(

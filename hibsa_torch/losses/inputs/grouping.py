@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_array, to_tensor
+from ..._tensors import as_array, to_tensor
 from .names import unknown
 
 IGNORED = -100
@@ -29,7 +29,7 @@ class Grouping:
         self._bins[IGNORED].fill_(size)
         self._no_sums = like.new_zeros(size + 1)
         self._no_counts = like.new_full((size + 1,), NO_SAMPLES)
-        self._one = self._ones = like.new_ones(())
+        self._one = like.new_ones(())
         self._device = like.device
 
     def by_ids(self, losses: Tensor, groups: Any, weights: Any = None) -> tuple[Tensor, Tensor]:
@@ -149,11 +149,7 @@ class Grouping:
 
     def _weighted(self, losses: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
         if weights is None:
-            if torch.compiler.is_compiling():
-                return losses, self._one.expand(losses.shape)
-            if self._ones.shape != losses.shape:
-                self._ones = self._one.expand(losses.shape)
-            return losses, self._ones
+            return losses, self._one.expand(losses.shape)
         sizes = _non_negative("sample_weights", to_tensor(weights)).detach().to(losses)
         sizes = _spread("sample_weights", sizes, losses.shape)
         return torch.where(sizes > 0, losses, 0) * sizes, sizes

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._tensors import to_tensor
+from ..._checks import count
+from ..._tensors import to_tensor
 from .grouping import joined
 from .names import checked_names, unknown
 

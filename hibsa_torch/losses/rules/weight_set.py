@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._tensors import Scalar
-from ..prox import Simplex
-from ..prox.base import ProxLike
-from ..updates import apply_prox
+from ..._tensors import Scalar
+from ...prox import Simplex
+from ...prox.base import ProxLike
+from ...updates import apply_prox
 
 # So far below any loss that every prox gives the group as little as it can.
 _OUT = -1e18

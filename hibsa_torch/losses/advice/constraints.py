@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import yardstick
-from .auto_multipliers import GUESSED_UNIT
+from ..rules import running_scale
+from ..rules.auto_multipliers import GUESSED_UNIT
 from .readout import Readout
 
 LOOK_EVERY, LOOKS = 200, 5
@@ -95,7 +95,7 @@ def _of_a_fixed_rho(now: Look, rho: float) -> Iterator[Finding]:
 def _of_auto(now: Look) -> Iterator[Finding]:
     # The peak comes from squares, so it is zero for the smallest values.
     size = torch.fmax(now.peak, now.last.abs())
-    yield "range", yardstick.cannot_measure(size), f"has values {yardstick.OUT_OF_RANGE}"
+    yield "range", running_scale.cannot_measure(size), f"has values {running_scale.OUT_OF_RANGE}"
     yield (
         "guess",
         (now.unit == GUESSED_UNIT) & (now.loss > 0) & (now.loss < FAR_BELOW_GUESS * now.unit),

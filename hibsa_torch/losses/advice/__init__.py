@@ -1,0 +1,1 @@
+"""Warnings about a run, from values that the host never waits for."""

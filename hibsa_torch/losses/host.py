@@ -1,5 +1,0 @@
-"""A name that losses pickled by version 0.1 refer to."""
-
-
-class HostView:
-    pass

@@ -1,0 +1,1 @@
+"""The y-updates, as pure functions on declared states. `rule` gives their form."""

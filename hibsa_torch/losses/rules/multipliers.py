@@ -1,0 +1,98 @@
+"""Multipliers under a number for rho: the y-update (13), and each constraint's statistics."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import running_scale
+from .rule import Iterate, Rule, StepEnd, ascent, changed_where, start, zeros
+
+STATISTICS = ("visits", "mean", "last", "noise", "square", "peak", "loss")
+SMOOTHING = 0.1
+# A constraint that is met up to this share of its largest values, or up to this many standard
+# errors of its running mean, counts as met.
+MET_WITHIN, STANDARD_ERRORS = 1e-3, 2
+
+
+class Constraints(NamedTuple):
+    """A batch, as seen by the rules for multipliers.
+
+    Attributes:
+        values: means over the passes and ranks that `counts` counts, or zero where it is zero.
+        loss: the loss's size in the passes that held each constraint.
+        lag: the number of steps for which one visit of a constraint stands.
+        size: the number of constraints that share the loss between them.
+        project: (aim, step) -> multipliers.
+    """
+
+    values: Tensor
+    counts: Tensor
+    is_equality: Tensor
+    loss: Tensor
+    lag: float
+    size: int
+    project: Callable[[Tensor, Tensor], Tensor]
+
+
+class State(Iterate):
+    visits: Tensor
+    mean: Tensor
+    last: Tensor
+    noise: Tensor  # the variance of one batch's value
+    square: Tensor
+    peak: Tensor  # of the root of `square`
+    loss: Tensor
+
+
+def init(like: Tensor) -> State:
+    return start(torch.zeros_like(like)) | zeros(like, STATISTICS)
+
+
+def update(state: State, batch: Constraints) -> tuple[Tensor, State]:
+    step = state["owed_step"]
+    weights = batch.project(ascent(state, batch.values, step), step)
+    state = changed_where(batch.counts > 0, {**statistics(state, batch), "weights": weights}, state)
+    return state["weights"], state
+
+
+def finish(state: Any, batch: Constraints, end: StepEnd) -> Any:
+    share = end.recenter * state["owed_step"].sign() * batch.counts.sign()
+    return {**state, "center": state["center"].lerp(state["weights"], share)}
+
+
+def tolerances(state: dict[str, Tensor], lag: float) -> Tensor:
+    """Return the violations up to which the constraints count as met."""
+    error = standard_error(state["noise"], lag)
+    return torch.maximum(STANDARD_ERRORS * error, MET_WITHIN * state["peak"])
+
+
+def standard_error(noise: Tensor, lag: float) -> Tensor:
+    """Return that of the running mean, given the variance of one batch's value."""
+    rate = running_scale.over(SMOOTHING, lag)
+    return (noise * rate / (2 - rate)).sqrt()
+
+
+def statistics(old: State, batch: Constraints) -> dict[str, Tensor]:
+    """Return the running statistics with one more visit. Each starts as a plain mean."""
+    visits, values = old["visits"] + 1, batch.values
+    fast, medium, slow = (
+        visits.reciprocal().clamp(min=running_scale.over(rate, batch.lag))
+        for rate in (SMOOTHING, running_scale.NOISE_RATE, running_scale.LEVEL_RATE)
+    )
+    # Differences between visits leave out a slow drift.
+    jump = torch.where(visits > 1, values - old["last"], 0)
+    square = old["square"].lerp(values.square(), slow)
+    return {
+        "visits": visits,
+        "mean": old["mean"].lerp(values, fast),
+        "last": values,
+        "noise": old["noise"].lerp(jump.square() / 2, medium),
+        "square": square,
+        "peak": torch.maximum(old["peak"], square.sqrt()),
+        "loss": old["loss"].lerp(batch.loss, slow),
+    }
+
+
+RULE = Rule(init, update, finish)
