@@ -7,6 +7,7 @@ import fashion
 import harness
 import torch
 from baselines.cooper_step import cooper_step
+from constraint_tasks.classifiers import SHIRT, SHIRT_BOUND
 from group_training import Grouped
 from torch import Tensor
 from tqdm import tqdm
@@ -15,7 +16,6 @@ from hibsa_torch import ConstrainedLoss, HiBSA
 from hibsa_torch.mnist import reference_network
 from hibsa_torch.mnist.domains import BalancedSampler
 
-SHIRT, BOUND = 6, 0.35
 STEPS, PER_CLASS = 4000, 16
 # Nothing is tuned: every multiplier step is shown. HiBSA's default is 1.
 SETTINGS: list[tuple[str, Any]] = [("HiBSA", "auto"), ("HiBSA", 0.01), ("HiBSA", 1.0)]
@@ -40,7 +40,7 @@ def run(
 
     def evaluate() -> tuple[Tensor, Tensor]:
         losses = train[sampler.draw()].losses(model)
-        return losses.mean(), losses[SHIRT, None] - BOUND
+        return losses.mean(), losses[SHIRT, None] - SHIRT_BOUND
 
     curve = []
     for done in range(1, steps + 1):
@@ -72,12 +72,18 @@ def main(argv: Sequence[str] | None = None) -> None:
         for method, step in tqdm(SETTINGS, desc="settings")
     }
     harness.print_table(
-        ("method", f"shirt loss (bound {BOUND})", "feasible seeds", "mean loss", "test accuracy"),
+        (
+            "method",
+            f"shirt loss (bound {SHIRT_BOUND})",
+            "feasible seeds",
+            "mean loss",
+            "test accuracy",
+        ),
         (
             (
                 name,
                 harness.spread([r["shirt"] for r in runs]),
-                sum(r["shirt"] <= BOUND for r in runs),
+                sum(r["shirt"] <= SHIRT_BOUND for r in runs),
                 *(harness.spread([r[key] for r in runs]) for key in ("loss", "accuracy")),
             )
             for name, runs in results.items()
@@ -88,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         axis.plot(
             *zip(*runs[0]["curve"], strict=True), "--" if "Cooper" in name else "-", label=name
         )
-    axis.axhline(BOUND, color="black", linestyle=":")
+    axis.axhline(SHIRT_BOUND, color="black", linestyle=":")
     axis.set(xlabel="step", ylabel="training loss of shirts, first seed")
     axis.legend(fontsize=7, ncols=2)
     harness.save(args, "constrained", {"runs": results}, constrained=figure)

@@ -12,6 +12,7 @@ import harness
 import torch
 from baselines.duals import LIBRARIES
 from baselines.group_weights import GroupDRO
+from constraint_tasks.classifiers import GAP_BOUND, loss_and_gaps
 from group_tasks import BATCH, LR, Task
 from group_training import Grouped
 from torch import Tensor, nn
@@ -21,7 +22,6 @@ from hibsa_torch import ConstrainedLoss, GroupBalancedSampler, HiBSA, RobustLoss
 
 TUNING_SEEDS = (100, 101)
 CHECKPOINTS, CHECKPOINT_EVERY = 5, 50
-GAP_BOUND = 0.05
 # The last two are the sampler with and without spare_tiny.
 ORDERS = ("shuffled", "balanced", "repeating")
 # Ours has no step. Its entries are the factors on the losses or on the constraint.
@@ -131,13 +131,6 @@ def compare_groups(task: Task, order: str, args: Any) -> dict[str, Any]:
     return found
 
 
-def loss_and_gap(model: nn.Module, data: Grouped) -> tuple[Tensor, Tensor]:
-    """Return the loss, and by how much the mean scores of the sexes differ, in both directions."""
-    logits = model(data.inputs)
-    gap = data.means(logits.softmax(1)[:, 1]).diff()
-    return cross_entropy(logits, data.labels), torch.cat([gap, -gap])
-
-
 def bounded_gap(task: Task, steps: int, method: str, rate: float, unit: float, seed: int) -> Any:
     def make(primal: torch.optim.Optimizer) -> Step:
         if method in LIBRARIES:
@@ -148,11 +141,11 @@ def bounded_gap(task: Task, steps: int, method: str, rate: float, unit: float, s
         return plain_step(HiBSA(primal, lagrangian, rho="auto"), lagrangian)
 
     def batch_loss(model: nn.Module, batch: Grouped) -> tuple[Tensor, Tensor]:
-        loss, gaps = loss_and_gap(model, batch)
+        loss, gaps = loss_and_gaps(model, batch)
         return loss, unit * (gaps - GAP_BOUND)
 
     def score(model: nn.Module) -> list[float]:
-        loss, gaps = loss_and_gap(model, task.train)
+        loss, gaps = loss_and_gaps(model, task.train)
         return [gaps.max().item(), loss.item()]
 
     return train(task, batches(task.train, "shuffled", steps, seed), seed, make, batch_loss, score)
