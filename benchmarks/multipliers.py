@@ -10,6 +10,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import adult
 import fashion
 import harness
 import torch
@@ -20,7 +21,6 @@ from torch import Tensor
 
 from hibsa_torch import ConstrainedLoss, HiBSA
 
-ADULT_FOLDER = Path(__file__).parent.parent / "notebooks" / "adult"
 TUNING_SEED, FACTORS = 100, (0.3, 1.0, 3.0)
 FEASIBLE = 0.05
 
@@ -32,10 +32,12 @@ def ours(
     optimizer = HiBSA(primal, lagrangian, rho="auto")
 
     def step(loss: Tensor, values: Tensor, measured: Any = None, index: Any = None) -> None:
-        if measured is not None:
-            values = values + (measured - values).detach()
+        kinds, measured = (
+            ((), values) if equal else (values, ()),
+            () if measured is None else measured,
+        )
         optimizer.zero_grad()
-        lagrangian(loss, *(((), values) if equal else (values, ())), index=index).backward()
+        lagrangian(loss, *kinds, index=index, measured=measured).backward()
         optimizer.step()
 
     return step
@@ -58,40 +60,47 @@ def rank(name: str, score: Score) -> tuple[float, float]:
     return max(score.violation, FEASIBLE), sign * score.objective
 
 
-def compare(name: str, setting: Setting, seeds: int, peers: bool) -> dict[str, Any]:
-    """Tune the peers on a seed of their own. Then run ours and the best of them on the others."""
+def compare(name: str, setting: Setting, seeds: int, peers: bool) -> dict[str, list[Score]]:
+    """Tune each peer on a seed of its own. Then run all methods on the other seeds."""
     torch.set_num_threads(1)
     task, factors = TASKS[name], FACTORS if setting.length == 1 else (1.0,)
     rules = {rule: (method, task.ascent) for rule, method in COOPER.items()}
     rules[task.usual] = (USUAL[task.usual], task.usual_step)
-    methods = {
-        f"{rule}, {factor * step:.1g}": partial(method, factor * step)
-        for rule, (method, step) in (rules.items() if peers else ())
-        for factor in factors
-    }
+    runs = {"ours": [run(name, ours, seed, setting) for seed in range(seeds)]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Cooper's use of sparse tensors
-        tuning = {key: run(name, method, TUNING_SEED, setting) for key, method in methods.items()}
-        best = sorted(tuning, key=lambda key: rank(name, tuning[key]))[:1]
-        runs = {key: [run(name, methods[key], s, setting) for s in range(seeds)] for key in best}
-    runs["ours"] = [run(name, ours, seed, setting) for seed in range(seeds)]
-    return {"tuning": tuning, "runs": runs}
+        for rule, (method, middle) in rules.items() if peers else ():
+            steps = [factor * middle for factor in factors]
+            tuning = {s: run(name, partial(method, s), TUNING_SEED, setting) for s in steps}
+            step = min(steps, key=lambda s, tuning=tuning: rank(name, tuning[s]))  # type: ignore[misc]
+            tuned = partial(method, step)
+            runs[f"{rule}, {step:.1g}"] = [run(name, tuned, seed, setting) for seed in range(seeds)]
+    return runs
+
+
+def mean_score(scores: Sequence[Score]) -> Score:
+    return Score(*map(statistics.fmean, zip(*scores, strict=True)))
 
 
 def cell(scores: Sequence[Score]) -> str:
-    mean, sd = harness.mean_and_sd([score.objective for score in scores])
-    return f"{mean:.4g} ± {sd:.2g}, {statistics.fmean(score.violation for score in scores):.1%}"
+    mean = mean_score(scores)
+    sd = torch.tensor([score.objective for score in scores]).std(correction=int(len(scores) > 1))
+    return f"{mean.objective:.4g} ± {sd:.2g}, {mean.violation:.1%}"
 
 
 def row(name: str, runs: dict[str, list[Score]]) -> list[str]:
     label = f"{name}{'*' if name in SET_ASIDE else ''} ({TASKS[name].objective})"
-    peer = next((key for key in runs if key != "ours"), None)
+    peers = [key for key in runs if key != "ours"]
+    peer = min(peers, key=lambda key: rank(name, mean_score(runs[key])), default=None)
     if peer is None:
         return [label, cell(runs["ours"]), "", "", ""]
     sign = 1 if TASKS[name].maximize else -1
     pairs = zip(runs["ours"], runs[peer], strict=True)
     lead, sd = harness.mean_and_sd([sign * (a.objective - b.objective) for a, b in pairs])
-    size, error = abs(statistics.fmean(s.objective for s in runs[peer])), sd / len(runs[peer]) ** 0.5
+    size, error = (
+        abs(mean_score(runs[peer]).objective),
+        sd / len(runs[peer]) ** 0.5,
+    )
     verdict = "tie" if abs(lead) <= 2 * error else f"{lead / size:+.1%}"
     return [label, cell(runs["ours"]), peer, cell(runs[peer]), verdict]
 
@@ -99,7 +108,7 @@ def row(name: str, runs: dict[str, list[Score]]) -> list[str]:
 def main(argv: Sequence[str] | None = None) -> None:
     flags = harness.parser(__doc__)
     fashion.add_data_flag(flags)
-    flags.add_argument("--adult", type=Path, default=ADULT_FOLDER, metavar="DIR")
+    flags.add_argument("--adult", type=Path, required=True, metavar="DIR", help=adult.__doc__)
     flags.add_argument("--only", choices=list(TASKS), nargs="+", default=list(TASKS))
     flags.add_argument("--no-peers", action="store_true", help="run ours alone")
     flags.add_argument("--workers", type=int, default=2, metavar="N", help="processes")
@@ -110,7 +119,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         found = map(work, args.only) if args.quick else pool.map(work, args.only)
         results = dict(zip(args.only, found, strict=True))
     header = ("task (* set aside)", "ours", "best peer, step", "its result", "our lead")
-    harness.print_table(header, [row(name, found["runs"]) for name, found in results.items()])
+    harness.print_table(header, [row(name, runs) for name, runs in results.items()])
     harness.save(args, "multipliers", {"tasks": results})
 
 

@@ -7,7 +7,7 @@ import torch
 
 from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox, schedules
 from hibsa_torch.cli import main
-from hibsa_torch.optimizer.state_format import FORMAT_VERSION
+from hibsa_torch.mnist.training import FORMAT_VERSION as MNIST_VERSION
 from tests.helpers import ROOT
 
 FOLDER = ROOT / "tests" / "checkpoints"
@@ -61,16 +61,33 @@ class AutoRun:
         return torch.cat([self.x, self.robust.weights, self.lagrangian.weights]).detach()
 
 
-def save_auto():
+def bounded_run():
+    """A model with its optimizer, for distributed checkpoints. The multiplier nears 4."""
+    model, lagrangian = torch.nn.ParameterList([torch.zeros(1)]), ConstrainedLoss(1)
+    opt = HiBSA(torch.optim.SGD(model.parameters(), 0.05, momentum=0.5), lagrangian, rho="auto")
+
+    def go(steps):
+        for _ in range(steps):
+            opt.step(lambda: lagrangian((model[0] - 3).square().sum(), model[0] - 1))
+        opt.zero_grad()
+        return torch.cat([model[0], lagrangian.weights]).detach()
+
+    return model, opt, go
+
+
+def save_new(saved, name, optimizer_state):
+    """Files that a release has written stay as they are."""
+    path = FOLDER / f"{name}-v{optimizer_state['format_version']}.pt"
+    if not path.exists():
+        torch.save(saved, path)
+
+
+if __name__ == "__main__":
     run = AutoRun()
     run.go(AUTO_STEPS)
     saved = {"x": run.x.detach(), "optimizer": run.opt.state_dict(), "pickled": vars(run)}
     saved["twice as far"] = AutoRun().go(2 * AUTO_STEPS)
-    torch.save(saved, FOLDER / f"auto-v{FORMAT_VERSION}.pt")
-
-
-if __name__ == "__main__":
-    save_auto()
+    save_new(saved, "auto", saved["optimizer"])
     saved = {}
     for wrapped in (False, True):
         run = Run(wrapped)
@@ -81,5 +98,6 @@ if __name__ == "__main__":
             "optimizer": run.opt.state_dict(),
         }
         saved[wrapped]["five steps later"] = Run(wrapped).go(10)
-    torch.save(saved, FOLDER / f"optimizer-v{FORMAT_VERSION}.pt")
-    main([*MNIST_FLAGS, str(FOLDER / f"mnist-v{FORMAT_VERSION}.pt"), "--steps", "300"])
+    save_new(saved, "optimizer", run.opt.state_dict())
+    if not (checkpoint := FOLDER / f"mnist-v{MNIST_VERSION}.pt").exists():
+        main([*MNIST_FLAGS, str(checkpoint), "--steps", "300"])

@@ -6,11 +6,11 @@ import shutil
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from hibsa_torch import schedules
 from hibsa_torch.cli import main
-from tests.format_runs import AUTO_STEPS, FOLDER, MNIST_FLAGS, AutoRun, Run
+from tests.format_runs import FOLDER, MNIST_FLAGS, AutoRun, Run, bounded_run
 from tests.helpers import assert_near, assert_same_run, batches, plain_loop, robust_setup
 
 
@@ -23,17 +23,73 @@ def test_version_1_resumes(wrapped):
     assert_near(run.go(5), saved["five steps later"])
 
 
-@pytest.mark.parametrize("start", ["scratch", "state dict", "pickle"])
-def test_auto_keeps_the_iterates_of_version_1(start):
-    saved, run = torch.load(FOLDER / "auto-v1.pt", weights_only=False), AutoRun()
-    if start == "scratch":
-        run.go(AUTO_STEPS)
-    elif start == "pickle":
+def resumed_auto_run(version, start):
+    saved, run = torch.load(FOLDER / f"auto-v{version}.pt", weights_only=False), AutoRun()
+    if start == "pickle":
         vars(run).update(saved["pickled"])
     else:
         run.x.data.copy_(saved["x"])
         run.opt.load_state_dict(saved["optimizer"])
-    assert_near(run.go(AUTO_STEPS), saved["twice as far"], 1e-9)
+    return saved, run
+
+
+@pytest.mark.parametrize("start", ["state dict", "pickle"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_auto_run_goes_on_from_its_weights(version, start):
+    saved, run = resumed_auto_run(version, start)
+    groups = saved["optimizer"]["param_groups"][1:]
+    for loss, group in zip((run.robust, run.lagrangian), groups, strict=True):
+        assert_near(loss.weights, group["loss_state"]["weights"], 0)
+    assert_near(run.lagrangian.statistics["mean"], groups[1]["auto_state"]["mean"], 0)
+    center = run.lagrangian.center.clone()
+    assert_near(center, groups[1]["loss_state"]["center"], 0)
+    run.go(3)
+    assert_near(run.lagrangian.center, center, 0.05)
+    # The groups' weights are still drifting, and the constraints hold up to that.
+    path = torch.stack([run.go(1) for _ in range(600)])
+    assert_near(path[400:, [0, 2]].mean(0), [-0.5, 0.25], 0.07)
+
+
+def test_only_state_that_needs_version_2_is_written_in_it():
+    assert [run.opt.state_dict()["format_version"] for run in (Run(False), AutoRun())] == [1, 2]
+
+
+def test_damaged_state_of_a_rule_is_refused_before_anything_changes():
+    saved, run = resumed_auto_run(2, "state dict")[0]["optimizer"], AutoRun()
+    del saved["param_groups"][2]["schedule"][1]["boost"]
+    with pytest.raises(ValueError, match="damaged auto_state"):
+        run.opt.load_state_dict(saved)
+    assert not run.lagrangian.weights.any()
+
+
+def load_distributed(model, opt, folder, options=None):
+    names = ("model_state_dict", "optim_state_dict")
+    state = dict(zip(names, get_state_dict(model, opt, options=options), strict=True))
+    dcp.load(state, checkpoint_id=folder)
+    set_state_dict(model, opt, **state, options=options)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="the files are from a newer torch")
+@pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+def test_auto_multipliers_resume_from_a_distributed_checkpoint_of_version_1():
+    model, opt, go = bounded_run()
+    load_distributed(model, opt, FOLDER / "distributed-auto-v1")
+    assert opt.iteration == 400
+    for steps in (0, 1, 30):
+        assert_near(go(steps), [1, 4], 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+@pytest.mark.parametrize("flatten", [False, True])
+def test_auto_multipliers_keep_their_bits_through_a_distributed_checkpoint(flatten, tmp_path):
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    (model, opt, go), (*fresh, resume) = bounded_run(), bounded_run()
+    go(21)
+    names = ("model_state_dict", "optim_state_dict")
+    state = dict(zip(names, get_state_dict(model, opt, options=options), strict=True))
+    dcp.save(state, checkpoint_id=tmp_path)
+    load_distributed(*fresh, tmp_path, options)
+    assert resume(20).equal(go(20))
 
 
 def test_version_1_of_the_mnist_command_resumes(tmp_path):
@@ -63,9 +119,6 @@ def test_objects_that_version_1_pickled_whole_resume(name, wrap):
 def test_a_distributed_checkpoint_of_version_1_resumes():
     """The loader demands every key of today's state dict from the files."""
     model, _, opt = run = run_from_scratch(torch.optim.AdamW)
-    names = ("model_state_dict", "optim_state_dict")
-    state = dict(zip(names, get_state_dict(model, opt), strict=True))
-    dcp.load(state, checkpoint_id=FOLDER / "distributed-v1")
-    set_state_dict(model, opt, **state)
+    load_distributed(model, opt, FOLDER / "distributed-v1")
     whole = plain_loop(*run_from_scratch(torch.optim.AdamW), batches(3) * 2)
     assert_same_run(plain_loop(*run, batches(3)), whole, 1e-6)

@@ -15,9 +15,11 @@ from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
 from .advice.constraints import ConstraintAdvice, Look
-from .inputs.constraint_layout import Layout, per_constraint
+from .inputs.constraint_layout import Layout, flat_values, measurements, per_constraint
 from .inputs.unevaluated import shield
 from .ledger import Record, Totals, Update
+from .probes.prober import ROWS as _PROBE_ROWS
+from .probes.prober import Prober
 from .rules import auto_multipliers, multipliers
 from .rules.multipliers import Constraints
 from .weighted import WeightedLoss
@@ -26,6 +28,8 @@ Names = int | Iterable[str] | Mapping[str, int]
 
 # However seldom a constraint is in a batch, one visit stands for at most this many steps.
 LONGEST_LAG = 25
+# Sums and counts of the measured values, counts of the gradients, and sums of the loss.
+_VALUE_ROWS = 4
 
 
 class ConstrainedLoss(WeightedLoss):
@@ -41,6 +45,8 @@ class ConstrainedLoss(WeightedLoss):
         initial: the multipliers' starting values: a number, a vector or a dict by name.
         cap: the largest magnitude of the multipliers, in the same forms.
         penalty: c in the augmented Lagrangian's term c / 2 * (|max(g, 0)|^2 + |h|^2).
+        unit: for `rho="auto"`, the rough size of the multipliers, in the forms of `initial`. It
+            takes the place of probing the gradients, where that cannot be done.
         distributed: as for `RobustLoss`. Constraints are averaged over the ranks.
 
     Example:
@@ -58,11 +64,14 @@ class ConstrainedLoss(WeightedLoss):
 
     group_defaults: ClassVar[dict[str, float]] = {"lr": 1.0, "recenter": 0.02}
     _fixed_rule, _auto_rule = multipliers.RULE, auto_multipliers.RULE
-    _pooled_rows = 3
+    _pooled_rows = _VALUE_ROWS + _PROBE_ROWS
+    _version_1_statistics = (*multipliers.STATISTICS, "size", "unit", "trend")
 
     penalty = 0.0
     _initial: Tensor | None = None
     _cap: Tensor | None = None
+    _given_unit: Tensor | None = None
+    _needs_probes = True
 
     def __init__(
         self,
@@ -72,6 +81,7 @@ class ConstrainedLoss(WeightedLoss):
         initial: Any = None,
         cap: Any = None,
         penalty: float = 0.0,
+        unit: Any = None,
         distributed: Ranks = True,
     ) -> None:
         self._layouts = [Layout("inequalities", inequalities), Layout("equalities", equalities)]
@@ -84,6 +94,12 @@ class ConstrainedLoss(WeightedLoss):
             self._cap = per_constraint("cap", cap, self._layouts, math.inf)
             if (self._cap < 0).any():
                 raise ValueError(f"cap must be non-negative, got {self._cap.min().item()}")
+        if unit is not None:
+            given = per_constraint("unit", unit, self._layouts, math.nan)
+            for entry in ((given <= 0) | given.isinf()).nonzero()[:1, 0].tolist():
+                value, name = given[entry].item(), self._label(entry)
+                raise ValueError(f"unit={value} for {name} must be finite and positive")
+            self._given_unit, self._needs_probes = given.nan_to_num(0), bool(given.isnan().any())
         if initial is not None:
             self._initial = start = per_constraint("initial", initial, self._layouts, 0.0)
             wrong = ~start.isfinite() | (
@@ -98,7 +114,13 @@ class ConstrainedLoss(WeightedLoss):
         super().__init__(size, _NonNegativeHead(self.inequalities), distributed)
 
     def forward(
-        self, loss: Tensor, inequalities: Any = (), equalities: Any = (), *, index: Any = None
+        self,
+        loss: Tensor,
+        inequalities: Any = (),
+        equalities: Any = (),
+        *,
+        index: Any = None,
+        measured: Any = (),
     ) -> Tensor:
         """Return the Lagrangian, given the loss and the values of g and h.
 
@@ -109,29 +131,41 @@ class ConstrainedLoss(WeightedLoss):
             index: which constraints the values are for, as for one constraint on each sample of
                 a data set. They must be all inequalities or all equalities. Every rank must
                 pass as many.
+            measured: the true signed values, where g and h are only proxies that give the
+                gradient: one for each value passed, or a dict for some of the names. Where one is
+                None or not finite, its multiplier rests, and still acts through the proxy.
         """
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise ValueError(f"the loss must be a scalar tensor, got {got}")
         loss = loss.reshape(())
-        parts, place = self._parts(loss, (inequalities, equalities), index)
+        parts, place = flat_values(self._layouts, loss, (inequalities, equalities), index)
         given = self._adopt(torch.cat(parts))
         place = None if place is None else place.to(given.device)
         evaluated = given.isfinite()
-        values, counts = torch.where(evaluated, given, 0), evaluated.to(given.dtype)
+        values, holders = torch.where(evaluated, given, 0), evaluated.to(given.dtype)
         if values.requires_grad and not torch.compiler.is_compiling():
             shield(parts, evaluated.all())
+        seen, counts = values.detach(), holders
+        if not (isinstance(measured, tuple) and not measured):
+            seen = measurements(measured, given.detach(), self._layouts, place is not None)
+            seen, counts = seen.nan_to_num(0, 0, 0), seen.isfinite().to(given.dtype)
+            values = values - values.detach() + seen
         if not self._is_learning(values.requires_grad or loss.requires_grad):
             weights = self.weights.clone() if place is None else self.weights[place]
-            return self._lagrangian(loss, values, weights, values.detach(), place)
-        magnitude = loss.detach().abs().to(values.dtype).nan_to_num(0, posinf=0)
-        local = Totals((values.detach(), counts, magnitude * counts), place)
-        (totals, own), ranks = self._over_ranks(local), world_size(self.distributed)
+            return self._lagrangian(loss, values, weights, seen, place)
+        level = loss.detach().to(values.dtype).nan_to_num(0, 0, 0)
+        rows: tuple[Tensor, ...] = (seen, counts, holders, level * counts)
+        ranks = world_size(self.distributed)
+        if self.auto and self._needs_probes:
+            signs, indexed = holders.copysign(seen), place is not None
+            rows += self._prober.rows(loss, values, signs, indexed, self._ledger, ranks)
+        totals, own = self._over_ranks(Totals(rows, place))
         update = self._update(totals)
         batch, weights = update.observation, update.state["weights"][own]
         if ranks > 1 or place is not None:
             # DDP averages over all ranks, and a constraint is the mean over those that have it.
-            values = values * (ranks / batch.counts[own].clamp(min=1))
+            values = values * (ranks / batch.holders[own].clamp(min=1))
         lagrangian = self._lagrangian(loss, values, weights, batch.values[own], place)
         return self._ledger.record(lagrangian, Record(totals, update))
 
@@ -161,17 +195,33 @@ class ConstrainedLoss(WeightedLoss):
         return f"inequalities={self.inequalities}, equalities={self.equalities}{penalty}"
 
     def advise(self, rho: float | None) -> None:
+        self._prober.warn()
         self._advice.check(rho, self.auto, self._look, self._label, self._lag)
 
     def contribute_nothing(self, device: torch.device) -> None:
         if self._lag > 1:
             raise NotImplementedError("constraints by index need even inputs on all ranks")
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
-        self._over_ranks(Totals((nothing,) * self._pooled_rows))
+        rows = _VALUE_ROWS + _PROBE_ROWS * (self.auto and self._needs_probes)
+        self._over_ranks(Totals((nothing,) * rows))
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
         super().load_statistics(saved)
         self._advice, self._lag = ConstraintAdvice(), 1.0
+        if not saved or "_prober" not in vars(self):
+            self._prober = Prober()
+
+    def saved_statistics(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
+        older, newer = super().saved_statistics()
+        return older, (newer or {}) | {"probe_clock": torch.tensor(self._prober.steps())}
+
+    def restore_statistics(self, older: Any, newer: Any) -> None:
+        super().restore_statistics(older, newer)
+        self._prober = Prober(int((newer or {}).get("probe_clock", 0)))
+
+    @staticmethod
+    def _for_pooling(*rows: Tensor) -> tuple[Tensor, ...]:
+        return rows if rows[_VALUE_ROWS:] else rows + (torch.zeros_like(rows[0]),) * _PROBE_ROWS
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         buffers = super()._fresh_buffers(like)
@@ -185,32 +235,14 @@ class ConstrainedLoss(WeightedLoss):
         self._low = -self._high
         self._low[: self.inequalities].zero_()
         self._is_equality = torch.arange(len(like), device=like.device) >= self.inequalities
-        self._scratch = like.new_zeros(self._pooled_rows, len(like))
+        self._unit = (
+            torch.zeros_like(like) if self._given_unit is None else self._given_unit.to(like)
+        )
+        self._scratch = like.new_zeros(_VALUE_ROWS, len(like))
 
     def _label(self, entry: int) -> str:
         is_equality = entry >= self.inequalities
         return self._layouts[is_equality].label(entry - is_equality * self.inequalities)
-
-    def _parts(
-        self, loss: Tensor, given: tuple[Any, Any], index: Any
-    ) -> tuple[list[Tensor], Tensor | None]:
-        """Return the values as flat tensors, and with `index` their multipliers' places."""
-        if index is None:
-            pairs = zip(self._layouts, given, strict=True)
-            return [part for layout, values in pairs for part in layout.values(values, loss)], None
-        kinds = [kind for kind in (0, 1) if not isinstance(given[kind], tuple) or given[kind]]
-        if len(kinds) != 1:
-            raise ValueError("with index, pass either inequalities or equalities")
-        layout = self._layouts[kinds[0]]
-        index = index if isinstance(index, Tensor) else torch.as_tensor(index)
-        if index.is_floating_point() or index.dtype == torch.bool:
-            raise TypeError(f"index must hold integers, got {index.dtype}")
-        index = index.reshape(-1).long()
-        if index.is_cpu and not torch.compiler.is_compiling():
-            for wrong in index[(index < 0) | (index >= layout.size)][:1].tolist():
-                raise ValueError(f"index {wrong} is out of range for {layout.size} {layout.kind}")
-        parts = layout.values(given[kinds[0]], loss, expected=len(index))
-        return parts, index + kinds[0] * self.inequalities
 
     def _lagrangian(
         self, loss: Tensor, values: Tensor, weights: Tensor, means: Tensor, place: Tensor | None
@@ -227,23 +259,31 @@ class ConstrainedLoss(WeightedLoss):
         )
 
     def _observe(self, totals: Totals) -> Constraints:
-        place, rows, is_equality = totals.place, totals.rows, self._is_equality
-        if place is not None:
-            # Add up the entries that occur more than once, at a cost that follows the batch.
-            scratch = self._scratch.index_add_(1, place, torch.stack(rows))
-            rows, is_equality = scratch.index_select(1, place).unbind(), is_equality[place]
-            scratch.index_fill_(1, place, 0)
-        sums, counts, losses = rows
-        size, divisor = totals.indexed() or self._size, counts.clamp(min=1)
+        place, rows = totals.place, totals.rows
+        sums, counts, holders, losses = self._merged(rows[:_VALUE_ROWS], place)
+        probe = self._merged(rows[_VALUE_ROWS:], place) if rows[_VALUE_ROWS:] else ()
+        divisor = counts.clamp(min=1)
         return Constraints(
             values=sums / divisor,
             counts=counts,
-            is_equality=is_equality,
+            holders=holders,
+            is_equality=self._is_equality if place is None else self._is_equality[place],
             loss=losses / divisor,
-            lag=min(max(self._size / size, 1.0), LONGEST_LAG),
-            size=size,
+            probe=torch.stack(probe) if probe else None,
+            unit=self._unit if place is None else self._unit[place],
+            indexed=totals.indexed() > 0,
+            lag=min(max(self._size / (totals.indexed() or self._size), 1.0), LONGEST_LAG),
             project=partial(self._project, place=place),
         )
+
+    def _merged(self, rows: tuple[Tensor, ...], place: Tensor | None) -> tuple[Tensor, ...]:
+        """Add up the entries that occur more than once, at a cost that follows the batch."""
+        if place is None:
+            return rows
+        scratch = self._scratch[: len(rows)].index_add_(1, place, torch.stack(rows))
+        merged = scratch.index_select(1, place)
+        scratch.index_fill_(1, place, 0)
+        return merged.unbind()
 
     def _residual_terms(self, update: Update, totals: Totals) -> tuple[Tensor, Tensor, ProxLike]:
         weights, values = update.state["weights"], update.observation.values
@@ -254,6 +294,8 @@ class ConstrainedLoss(WeightedLoss):
 
     def _committed(self, batch: Constraints, on_host: bool, again: bool) -> None:
         self._lag = batch.lag
+        if not again:
+            self._prober.note_step()
 
     def _project(self, aim: Tensor, step: Scalar, place: Tensor | None) -> Tensor:
         """Apply the prox, and keep the caps and the inequalities' sign whatever it does."""
@@ -271,8 +313,8 @@ class ConstrainedLoss(WeightedLoss):
         return apply_prox(self.prox, [aim], 1.0 if entrywise else step)[0].clamp(low, high)
 
     def _look(self) -> Look:
-        known = {"unit": self.statistics["loss"], **self.statistics}
-        others = {name: known[name] for name in Look._fields[3:]}
+        state, idle = self.statistics, torch.zeros_like(self.weights)
+        others = {name: state.get(name, idle) for name in Look._fields[3:]}
         return Look(self.weights, self._violations(), self._tolerances(), **others)
 
     def _violations(self) -> Tensor:

@@ -1,6 +1,7 @@
 """The record of what the backward passes have seen since the last optimizer step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,22 @@ from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
 from .advice.watch import Watch
+
+# In the metadata of a backward node that makes a record: whether it does so now.
+_RECORDS = "hibsa_records"
+
+
+@contextmanager
+def muted(nodes: Iterable[Any]) -> Iterator[None]:
+    """Within this, a backward pass through these nodes leaves no record in any ledger."""
+    switches = [node.metadata for node in nodes if node.metadata.get(_RECORDS)]
+    for switch in switches:
+        switch[_RECORDS] = False
+    try:
+        yield
+    finally:
+        for switch in switches:
+            switch[_RECORDS] = True
 
 
 class Totals(NamedTuple):
@@ -90,15 +107,16 @@ class Ledger:
         if torch.compiler.is_compiling():
             self._sent = record.totals.indexed()
             return _Deliver.apply(loss, self.mailbox, self._dense_rows(record.totals))
-        assert loss.grad_fn is not None
-        loss.grad_fn.register_prehook(partial(self._receive, record))
+        node: Any = loss.grad_fn
+        node.metadata[_RECORDS] = True
+        node.register_prehook(partial(self._receive, record, node.metadata))
         return loss
 
     def record_linear(self, terms: Tensor, slopes: Tensor, value: Tensor, record: Record) -> Tensor:
         """Do `record` for a loss of this value, whose gradient in `terms` is `slopes`."""
         if torch.compiler.is_compiling():
             return self.record(value + (terms - terms.detach()).dot(slopes), record)
-        return _Linear.apply(terms, (slopes, value, self, record))
+        return self.record(_Linear.apply(terms, (slopes, value)), record)
 
     def peek(self) -> Record | None:
         delivered = self.mailbox.grad
@@ -107,6 +125,10 @@ class Ledger:
             self.mailbox.grad, self._delivered = None, 0
             self._add(Record(totals, None))
         return self._record
+
+    def is_empty(self) -> bool:
+        """Whether the next backward pass would be the first of a step."""
+        return self.peek() is None or self._expired
 
     def reset(self, record: Record | None = None, plan: Announcement | None = None) -> None:
         self._record, self.plan, self._expired = record, plan, False
@@ -131,9 +153,10 @@ class Ledger:
         self.watch.backward_pass()
         self._delivered += self._sent
 
-    def _receive(self, record: Record, _gradients: Any = None) -> None:
-        self.watch.backward_pass()
-        self._add(record)
+    def _receive(self, record: Record, switch: dict[str, bool], _gradients: Any) -> None:
+        if switch[_RECORDS]:
+            self.watch.backward_pass()
+            self._add(record)
 
     def _add(self, record: Record) -> None:
         if self._record is not None and not self._expired:
@@ -161,13 +184,12 @@ class Ledger:
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, terms: Tensor, known: tuple[Tensor, Tensor, Ledger, Record]) -> Tensor:
-        ctx.slopes, value, ctx.ledger, ctx.record = known
+    def forward(ctx: Any, terms: Tensor, known: tuple[Tensor, Tensor]) -> Tensor:
+        ctx.slopes, value = known
         return value
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        ctx.ledger._receive(ctx.record)
         return gradient * ctx.slopes, None
 
 

@@ -26,6 +26,8 @@ class Storage(nn.Module):
     _fixed_rule: ClassVar[Rule]
     _auto_rule: ClassVar[Rule]
     _buffer_names: ClassVar[tuple[str, ...]] = ("weights", "center", "owed_step", "owed_pull")
+    # The statistics under `auto` that files of version 1 hold, if today's are others.
+    _version_1_statistics: ClassVar[tuple[str, ...]] = ()
 
     auto = False
     weights: Tensor
@@ -47,14 +49,28 @@ class Storage(nn.Module):
         self.load_statistics(None)
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
-        """Replace the running statistics with saved ones, or with fresh ones."""
-        fresh = self._fresh_statistics(self._rule)
-        self.statistics = {n: t.copy_(saved[n]) if saved else t for n, t in fresh.items()}
+        """Replace the running statistics with saved ones. Any that those lack start afresh."""
+        fresh, saved = self._fresh_statistics(self._rule), saved or {}
+        self.statistics = {n: t.copy_(saved[n]) if n in saved else t for n, t in fresh.items()}
 
-    def fits_auto(self, saved: dict[str, Tensor]) -> bool:
-        """Whether these could be this loss's `statistics` under `auto`."""
-        fresh = self._fresh_statistics(self._auto_rule)
-        return {n: t.shape for n, t in saved.items()} == {n: t.shape for n, t in fresh.items()}
+    def saved_statistics(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
+        """Return the statistics whose names files of version 1 hold too, and any others."""
+        known = self._version_1_statistics or self.statistics
+        older = {name: t for name, t in self.statistics.items() if name in known}
+        newer = {
+            name: t.to("cpu", copy=True) for name, t in self.statistics.items() if name not in known
+        }
+        return older, newer or None
+
+    def restore_statistics(self, older: Any, newer: Any) -> None:
+        """Undo `saved_statistics`, also for a file of version 1."""
+        self.load_statistics((older or {}) | (newer or {}))
+
+    def fits_auto(self, older: dict[str, Tensor], newer: dict[str, Tensor] | None) -> bool:
+        """Whether this loss, under `auto`, could have saved these in this or an earlier release."""
+        fresh, saved = self._fresh_statistics(self._auto_rule), older | (newer or {})
+        needed = fresh.keys() & (fresh if newer else self._version_1_statistics or fresh)
+        return all(name in saved and saved[name].shape == fresh[name].shape for name in needed)
 
     @property
     def _rule(self) -> Rule:

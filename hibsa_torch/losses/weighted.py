@@ -148,7 +148,7 @@ class WeightedLoss(Storage):
         """Look ahead to the y that these totals imply."""
         state, place, batch = self._state(), totals.place, self._observe(totals)
         if place is not None:
-            state = {n: t.index_select(0, place) if t.ndim else t for n, t in state.items()}
+            state = {n: t.index_select(0, place) if t.ndim == 1 else t for n, t in state.items()}
         return Update(batch, self._rule.update(state, batch)[1])
 
     def _count_step(self, on_host: bool) -> int | None:
@@ -166,7 +166,7 @@ def _write(stored: dict[str, Tensor], state: dict[str, Tensor], place: Tensor | 
         torch._foreach_copy_([stored[name] for name in changed], [state[name] for name in changed])
         return
     for name in changed:
-        if place is not None and stored[name].ndim:
+        if place is not None and stored[name].ndim == 1:
             stored[name].index_copy_(0, place, state[name])
         else:
             stored[name].copy_(state[name])

@@ -41,7 +41,8 @@ class HiBSA(Stepping):
             `ConstrainedLoss`. Max groups have `maximize=True` and keep rho under "lr".
         lr: the descent step. Default 0.01, or the wrapped optimizer's own.
         rho: the ascent step. Default 0.01, or 1 for a `ConstrainedLoss`. With "auto", a loss
-            module chooses its own step, gamma and recenter, and no scheduler affects them.
+            module chooses its own step, gamma and recenter, and no scheduler affects them. Its
+            rule may improve between releases, while a number keeps its iterates.
         beta: the proximal weight on x: a number or a function of r.
         gamma: the pull of y towards c: a number or a function of r. Default r^(-1/4).
         recenter: how fast c follows y, from 0 to 1. Any positive value removes gamma's bias.

@@ -169,14 +169,15 @@ class MaxLoss(MaxSide):
 
     def save(self) -> dict[Group, Record]:
         options = self.group.options | {"loss_state": dict(self.loss.state_dict())}
+        rule_state = None
         if self._auto:
-            options["auto_state"] = dict(self.loss.statistics)
-        return {self.group: Record(options, [])}
+            options["auto_state"], rule_state = self.loss.saved_statistics()
+        return {self.group: Record(options, [], rule_state=rule_state)}
 
     def check(self, records: dict[Group, Record]) -> None:
-        options = records[self.group].options
+        options, rule_state = records[self.group].options, records[self.group].rule_state
         checked_max_options(options, None)
-        if "auto_state" in options and not self.loss.fits_auto(options["auto_state"]):
+        if "auto_state" in options and not self.loss.fits_auto(options["auto_state"], rule_state):
             raise ValueError(f"the {self.kind(self.group)}'s group has a damaged auto_state")
         if _layout(options["loss_state"]) != _layout(self.loss.state_dict()):
             raise ValueError(
@@ -192,7 +193,7 @@ class MaxLoss(MaxSide):
         self._auto |= statistics is not None
         self.group.follows_lr = not self._auto
         self.loss.configure(None, self._auto)
-        self.loss.load_statistics(statistics)
+        self.loss.restore_statistics(statistics, records[self.group].rule_state)
         replace_options(self.group, options)
 
     def _commit(self, step: Scalar, pull: Scalar) -> bool:

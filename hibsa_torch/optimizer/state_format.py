@@ -2,7 +2,8 @@
 
 Everything of ours sits inside "state" and "param_groups", the two keys that
 torch.distributed.checkpoint keeps. It also demands every key of a fresh state dict from the files,
-so a key may be added only where a new feature is in use. docs/checkpoints.md has the entries.
+so a key may be added only where a new feature is in use. It reads a tuple as one value, so a loss's
+rule keeps its newer state in "schedule". docs/checkpoints.md has the entries.
 """
 
 import copy
@@ -14,7 +15,8 @@ from .._checks import count, non_negative
 from ..schedules import PowerLaw
 from .groups import Group, Options
 
-FORMAT_VERSION = 1
+# A state dict has the oldest version that can hold it.
+FORMAT_VERSION = 2
 
 _DESCRIPTION = ("schedule", "format_version", "iteration", "kind", "shapes")
 _SHADOWED = "shadowed"
@@ -31,11 +33,13 @@ class Record:
         options: plain data.
         entries: each parameter's state, or None.
         loose: on loading, the state that belongs to no parameter.
+        rule_state: the statistics of `rho="auto"` that version 1 had no keys for.
     """
 
     options: Options
     entries: list[Any]
     loose: dict[str, Any] = field(default_factory=dict)
+    rule_state: dict[str, Any] | None = None
 
 
 def restored_options(group: Group, saved: Options) -> Options:
@@ -53,21 +57,22 @@ def replace_options(group: Group, saved: Options) -> None:
 def pack(records: dict[Group, Record], kinds: dict[Group, str], iteration: int) -> dict[str, Any]:
     state: dict[int, Any] = {}
     groups: list[Options] = []
-    first = 0
+    first, version = 0, 2 if any(record.rule_state for record in records.values()) else 1
     for group, record in records.items():
         indices = list(range(first, first + len(record.entries)))
         first += len(indices)
         state |= {i: e for i, e in zip(indices, record.entries, strict=True) if e is not None}
+        schedule = _describe(group.schedule)
         ours = {
             group.weight_name: float(group.latest_weight()),
-            "schedule": _describe(group.schedule),
+            "schedule": ("auto", record.rule_state, schedule) if record.rule_state else schedule,
         }
-        ours |= {"format_version": FORMAT_VERSION, "iteration": iteration}
+        ours |= {"format_version": version, "iteration": iteration}
         ours |= {"kind": kinds[group], "shapes": _shapes(group)}
         shadowed = {key: record.options[key] for key in ours if key in record.options}
         saved = record.options | ours | {"maximize": group.maximize, "params": indices}
         groups.append(saved | {_SHADOWED: shadowed} if shadowed else saved)
-    return {"state": state, "param_groups": groups, "format_version": FORMAT_VERSION}
+    return {"state": state, "param_groups": groups, "format_version": version}
 
 
 def unpack(state_dict: dict[str, Any], kinds: dict[Group, str]) -> dict[Group, Record]:
@@ -96,7 +101,8 @@ def unpack(state_dict: dict[str, Any], kinds: dict[Group, str]) -> dict[Group, R
         not_options = ("params", _SHADOWED, *_DESCRIPTION, *group.own_keys())
         options = {key: value for key, value in saved.items() if key not in not_options}
         entries = [state_dict["state"].get(key) for key in saved["params"]]
-        records[group] = Record(options | saved.get(_SHADOWED, {}), entries, loose)
+        options |= saved.get(_SHADOWED, {})
+        records[group] = Record(options, entries, loose, _schedule_in(saved)[0])
     return records
 
 
@@ -110,12 +116,14 @@ def groups_in(state_dict: dict[str, Any]) -> list[Options]:
     if not groups or not all("format_version" in saved for saved in groups):
         raise ValueError("this is not a HiBSA state dict: its groups have no format_version")
     versions = [saved["format_version"] for saved in groups]
-    for version in [state_dict.get("format_version", FORMAT_VERSION), *versions]:
-        if version != FORMAT_VERSION:
+    for version in [state_dict.get("format_version", versions[0]), *versions]:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
-                f"the state dict has format version {version!r}, and this release reads "
+                f"the state dict has format version {version!r}, and this release reads up to "
                 f"version {FORMAT_VERSION}; upgrade hibsa-torch"
             )
+        if version != versions[0]:
+            raise ValueError(f"the state dict mixes format version {version} and {versions[0]}")
     return groups
 
 
@@ -140,7 +148,8 @@ def restore_schedule(group: Group, saved: Options) -> None:
     group.weight = saved[name]
     if _describe(group.schedule) == "custom":
         return
-    if saved["schedule"] == "custom":
+    schedule = _schedule_in(saved)[1]
+    if schedule == "custom":
         warnings.warn(
             f"the state dict was saved with a custom {name} schedule, which it cannot "
             f"hold; going on with {group.schedule!r}. Pass the schedule to the constructor",
@@ -149,8 +158,13 @@ def restore_schedule(group: Group, saved: Options) -> None:
         if not callable(group.schedule):
             group.weight = group.schedule
     else:
-        constant = saved["schedule"] == "constant"
-        group.schedule = saved[name] if constant else PowerLaw(*saved["schedule"])
+        group.schedule = saved[name] if schedule == "constant" else PowerLaw(*schedule)
+
+
+def _schedule_in(saved: Options) -> tuple[dict[str, Any] | None, Any]:
+    """Return a saved group's rule state, and its schedule."""
+    schedule = saved["schedule"]
+    return (schedule[1], schedule[2]) if schedule[0] == "auto" else (None, schedule)
 
 
 def _describe(schedule: Any) -> Any:

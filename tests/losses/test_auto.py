@@ -236,21 +236,3 @@ def test_a_unit_beyond_float32_warns_and_works_in_float64(kind, unit):
     with pytest.warns(UserWarning, match="too small or too large .* use float64"):
         train(torch.float32, 200)
     assert_near(train(torch.float64, 600), [2], 1e-2)
-
-
-@pytest.mark.parametrize(
-    ("start", "message"), [(3.0, "first loss was exactly zero"), (3.001, "started near zero")]
-)
-def test_a_loss_that_starts_at_zero_warns_and_the_remedy_works(start, message):
-    def train(constant):
-        x, lagrangian = leaf([start]), ConstrainedLoss(1)
-        opt = HiBSA(torch.optim.Adam([x], 0.02, eps=1e-12), lagrangian, rho="auto")
-        for _ in range(1000):
-            opt.zero_grad()
-            lagrangian(1e-4 * (x - 3).square().sum() + constant, x - 1).backward()
-            opt.step()
-        return x
-
-    with pytest.warns(UserWarning, match=f"{message}.*constant of its usual size"):
-        train(0.0)
-    assert_near(train(1e-4), [1], 1e-2)

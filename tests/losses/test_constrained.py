@@ -148,7 +148,6 @@ def test_the_work_for_indexed_constraints_follows_the_batch():
     [
         (lambda x: x * x + 1, 0.01, "keeps growing"),
         (lambda x: x * x + 1, "auto", "keeps growing"),
-        (lambda x: (x - 1).relu(), "auto", "clamped at zero"),
         (lambda x: (x - 1 + 0.3 * torch.randn(32)).relu().mean(), "auto", "clamped at zero"),
         (lambda x: x * torch.nan, "auto", "not being enforced"),
         (lambda x: (x - 1) / 1000, None, "rho='auto'"),

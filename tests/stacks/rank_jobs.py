@@ -190,7 +190,56 @@ def per_sample_job():
     return outcome(model, bounds.weights)
 
 
+def probed_job(kind, indexed=False):
+    """Each layer is a unit of FSDP, so a collective that only one rank starts would hang."""
+    model, ranks = small_model(), dist.get_world_size() if dist.is_initialized() else 1
+    if ranks > 1 and kind == "fsdp":
+        from torch.distributed.fsdp import fully_shard
+
+        for module in (model[0], model[2], model):
+            fully_shard(module, mesh=init_device_mesh("cpu", (ranks,)))
+    elif ranks > 1:
+        model = DistributedDataParallel(model, static_graph=True)
+    bounds = ConstrainedLoss(24 if indexed else 2)
+    opt = HiBSA(torch.optim.SGD(model.parameters(), 0.02), bounds, rho="auto")
+    rows = torch.arange(12)[dist.get_rank() :: 2] if ranks > 1 else torch.arange(12)
+    for step, (inputs, targets, _) in enumerate(batches(20)):
+        opt.zero_grad()
+        outputs = model(inputs[rows])
+        loss = (outputs - targets[rows]).square().mean()
+        if indexed:
+            bounds(loss, outputs + 0.5, index=rows + 12 * (step % 2)).backward()
+        else:
+            bounds(loss, [outputs.mean() + 1, outputs.square().mean() - 0.1]).backward()
+        opt.step()
+    assert bounds.statistics["probes"].min() > 0
+    return outcome(model, bounds.weights)
+
+
+def unevenly_probed_job():
+    """Under FSDP, one rank alone has a constraint. Then a second pass makes a probe impossible."""
+    from torch.distributed.fsdp import fully_shard
+
+    model, bounds = small_model(), ConstrainedLoss(1)
+    for module in (model[0], model[2], model):
+        fully_shard(module, mesh=init_device_mesh("cpu", (2,)))
+    opt = HiBSA(torch.optim.SGD(model.parameters(), 0.02), bounds, rho="auto")
+    for inputs, targets, _ in own_batches():
+        opt.zero_grad()
+        outputs = model(inputs)
+        excess = outputs.mean() + 1 if dist.get_rank() else None
+        bounds((outputs - targets).square().mean(), excess).backward()
+        opt.step()
+    bounds(model(inputs).square().mean(), model(-inputs).mean() + 1).backward()
+    with pytest.warns(UserWarning, match="meet inside a distributed model"):
+        opt.step()
+    return torch.cat([outcome(model, bounds.weights), bounds.statistics["probes"]])
+
+
 JOBS = {
+    "ddp with probes": lambda: probed_job("ddp"),
+    "ddp with probes by index": lambda: probed_job("ddp", indexed=True),
+    "fsdp with probes": lambda: probed_job("fsdp"),
     "ddp with auto": lambda: robust_job("ddp", rho="auto"),
     "a constraint for each sample": per_sample_job,
     "join": lambda: uneven_job("robust"),
@@ -229,6 +278,7 @@ def data_parallel(folder):
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
         robust_job("ddp")
         robust_job("ddp", rho="auto")
+    results["unevenly probed"] = unevenly_probed_job() if HAS_FSDP2 else None
     results["collectives"] = [call.args[0].numel() for call in spy.call_args_list]
     for wrap in (list, torch.optim.AdamW) if HAS_FSDP2 else ():
         model, _, opt = plain_loop(*robust_run("fsdp", wrap), own_batches()[:3])

@@ -17,10 +17,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor 
 class Run:
     """Every kind of max side at once. One group never occurs."""
 
-    def __init__(self, rho, device="cpu", wrap=list, **options):
+    def __init__(self, rho, device="cpu", wrap=list, unit=None, **options):
         with torch.device(device):
             self.x, self.y = (torch.ones(2, requires_grad=True) for _ in range(2))
-            self.robust, self.bound = RobustLoss(3, floor=0.2), ConstrainedLoss(1)
+            self.robust, self.bound = RobustLoss(3, floor=0.2), ConstrainedLoss(1, unit=unit)
             self.groups = torch.arange(2)
         tensor = {"params": [self.y], "rho": 0.1, "prox": prox.Box(-1, 2), "recenter": 0.1}
         self.opt = HiBSA(wrap([self.x]), [self.robust, self.bound, tensor], rho=rho, **options)
@@ -56,7 +56,7 @@ def captured(step, device):
 
 @pytest.mark.parametrize("rho", [0.05, "auto"])
 def test_a_replayed_graph_equals_the_eager_run(rho, device):
-    options = {"beta": schedules.PowerLaw(0.1, 0.5), "device": device}
+    options = {"beta": schedules.PowerLaw(0.1, 0.5), "device": device, "unit": 1.0}
     run = after(1, rho, capturable=True, **options)
     replay, done = captured(lambda: run.step(), device)
     for _ in range(130 - done):

@@ -69,7 +69,7 @@ def test_a_compiled_step_with_proxes_and_y_as_a_tensor():
 def test_the_constrained_loss_compiles_whole(rho):
     ends = []
     for compiled in (False, True):
-        x, lagrangian = leaf([2.0, 3.0], torch.float32), ConstrainedLoss(1, 1)
+        x, lagrangian = leaf([2.0, 3.0], torch.float32), ConstrainedLoss(1, 1, unit=2.0)
         opt = HiBSA([x], lagrangian, rho=rho)
         loss = (
             torch.compile(lagrangian, fullgraph=True, backend="aot_eager")
@@ -82,12 +82,24 @@ def test_the_constrained_loss_compiles_whole(rho):
     assert_near(*ends, 1e-6)
 
 
+def test_a_compiled_loss_says_once_that_it_cannot_probe():
+    x, lagrangian = leaf([0.0]), ConstrainedLoss(1)
+    opt, counter = HiBSA([x], lagrangian, 0.1, "auto"), CompileCounterWithBackend("aot_eager")
+    loss = torch.compile(lagrangian, fullgraph=True, backend=counter)
+    with pytest.warns(UserWarning, match="inside torch.compile.*unit=") as caught:  # noqa: PT031
+        for _ in range(600):
+            opt.step(lambda: loss((x - 3).square().sum(), x - 1))
+    assert sum("cannot probe" in str(warning.message) for warning in caught) == 1
+    assert counter.frame_count == 1
+    assert_near(torch.cat([x, lagrangian.weights]), [1, 4], 0.02)
+
+
 @pytest.mark.parametrize("micro_batches", [1, 2])
 def test_compiled_constraints_by_index_take_the_eager_steps_under_auto(micro_batches, float64):
     ends, bounds = [], torch.linspace(0, 2, 40)
     for compiled in (False, True):
         torch.manual_seed(0)
-        x, lagrangian = leaf([2.0]), ConstrainedLoss(40)
+        x, lagrangian = leaf([2.0]), ConstrainedLoss(40, unit=0.5)
         opt = HiBSA([x], lagrangian, 0.01, "auto")
         loss = torch.compile(lagrangian, fullgraph=True, backend="aot_eager", disable=not compiled)
         for length in [4, 4, 3, 5] * 5:

@@ -50,6 +50,13 @@ def test_two_ranks_agree_and_equal_one_process(two_ranks, job):
     assert_near(two_ranks[0][job], rank_jobs.JOBS[job](), 1e-6)
 
 
+@pytest.mark.skipif(not rank_jobs.HAS_FSDP2, reason="FSDP2 needs torch 2.6")
+def test_a_probe_on_one_rank_alone_starts_no_collective(two_ranks):
+    first, second = (rank["unevenly probed"] for rank in two_ranks)
+    assert torch.equal(first, second)
+    assert first[-1] == 5
+
+
 def test_the_loss_costs_one_small_collective_a_step(two_ranks):
     assert two_ranks[0]["collectives"] == [6] * 10
 

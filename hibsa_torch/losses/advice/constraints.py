@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..rules import running_scale
-from ..rules.auto_multipliers import GUESSED_UNIT
+from ..rules.auto_multipliers import ANSWERED, LARGEST_BOOST
 from .readout import Readout
 
-LOOK_EVERY, LOOKS = 200, 5
+LOOK_EVERY, LOOK_EVERY_UNDER_AUTO, LOOKS = 200, 100, 5
 # Over that many looks, a multiplier grew at each and by this much in all, and its violation kept
 # this share of its size.
 GROWTH, KEPT = 1.5, 0.9
@@ -20,8 +20,11 @@ CLAMPED_ZEROS, CLAMPED_LOOKS = 2, 3
 # One step of y changes the Lagrangian by rho g^2. Measured against the loss, a rho of 1 failed
 # where the batch noise alone made that 1, and where the largest value made it 1e-6.
 LOUD, FAINT = 0.5, 1e-4
-# Measured: a loss of 0.04 times the guessed size still converged, and one of 0.004 did not.
-FAR_BELOW_GUESS = 0.01
+# Under `auto`, the boost was at its largest for this many looks, and the violation kept this share.
+STALLED_LOOKS, STALLED_KEPT = 3, 0.998
+# Among many constraints a few always lag. They count if they are this share of the active ones, or
+# keep this share of their peak through all looks.
+WIDESPREAD, GROSS = 0.1, 0.25
 
 
 class Look(NamedTuple):
@@ -35,7 +38,11 @@ class Look(NamedTuple):
     noise: Tensor
     peak: Tensor
     loss: Tensor
-    unit: Tensor  # what `auto` takes for the loss's size
+    # These are zero without `auto`.
+    boost: Tensor
+    recent: Tensor
+    highest: Tensor
+    price: Tensor
 
 
 # A kind of warning, the constraints that it is for, and what it says of them.
@@ -60,7 +67,7 @@ class ConstraintAdvice:
     ) -> None:
         """Count a step, in which a constraint is evaluated once in `lag`."""
         self._steps += 1
-        if self._steps % (LOOK_EVERY * round(lag)) == 0:
+        if self._steps % ((LOOK_EVERY_UNDER_AUTO if auto else LOOK_EVERY) * round(lag)) == 0:
             self._readout.send(None, torch.stack(look()))
         for _, rows in self._readout.take():
             self._recent = (*self._recent[1 - LOOKS :], rows)
@@ -78,8 +85,12 @@ class ConstraintAdvice:
             yield from _of_a_fixed_rho(now, rho)
         if len(self._recent) >= CLAMPED_LOOKS:
             yield from _of_clamping(looks)
+        if auto and len(self._recent) >= STALLED_LOOKS:
+            yield from _of_a_stall(looks)
         if len(self._recent) == LOOKS:
-            yield from _of_no_progress(looks)
+            yield from () if auto else _of_no_progress(looks)
+            unseen = "has not had a finite value in any batch so far, so it is not being enforced"
+            yield "unevaluated", now.visits == 0, unseen
 
 
 def _of_a_fixed_rho(now: Look, rho: float) -> Iterator[Finding]:
@@ -95,12 +106,28 @@ def _of_a_fixed_rho(now: Look, rho: float) -> Iterator[Finding]:
 def _of_auto(now: Look) -> Iterator[Finding]:
     # The peak comes from squares, so it is zero for the smallest values.
     size = torch.fmax(now.peak, now.last.abs())
-    yield "range", running_scale.cannot_measure(size), f"has values {running_scale.OUT_OF_RANGE}"
+    diverged = "If they have grown so large, the run has diverged: lower lr, or add a `penalty`"
+    text = f"has values {running_scale.OUT_OF_RANGE}. {diverged}"
+    yield "range", running_scale.cannot_measure(size), text
+
+
+def _of_a_stall(looks: Look) -> Iterator[Finding]:
+    latest = Look(*(rows[-STALLED_LOOKS:] for rows in looks))
+    now, sizes = Look(*(rows[-1] for rows in latest)), latest.multiplier.abs()
+    boosted = looks.boost >= STALLED_KEPT * LARGEST_BOOST
+    pushed = boosted[-STALLED_LOOKS:].all(0) & (sizes[-1] > sizes[0])
+    stays = (now.violation > now.tolerance) & (now.recent > STALLED_KEPT * latest.recent[0])
+    # From the loss's own optimum, x follows a multiplier that is still far too small to show.
+    starting = (now.recent > KEPT * now.highest) & (now.price > ANSWERED**2 * sizes[-1])
+    stalled = pushed & stays & ~starting & ~_is_clamped(looks)
+    widespread = stalled.sum() >= WIDESPREAD * sizes[-1].count_nonzero()
+    gross = (boosted.sum(0) == LOOKS) & (now.violation > GROSS * now.peak)
     yield (
-        "guess",
-        (now.unit == GUESSED_UNIT) & (now.loss > 0) & (now.loss < FAR_BELOW_GUESS * now.unit),
-        "may have far too large a step: the first loss was exactly zero, so its size was taken to "
-        f"be {GUESSED_UNIT:g}. Add a constant of its usual size to the loss",
+        "infeasible",
+        stalled & (widespread | gross),
+        "has a multiplier that keeps growing, while its violation does not fall. It may be "
+        "impossible to meet, alone or beside the others: loosen it, or cap the multiplier. Or it "
+        "has no gradient, or a proxy that does not follow it, or far too small a `unit`",
     )
 
 
@@ -120,13 +147,7 @@ def _of_no_progress(looks: Look) -> Iterator[Finding]:
         "infeasible",
         _is_growing(looks) & stays & ~_is_clamped(looks),
         "has a multiplier that keeps growing, while its violation does not fall. It may be "
-        "impossible to meet, or have no gradient: loosen it, or cap the multiplier. If the loss "
-        "started near zero, add a constant of its usual size to it",
-    )
-    yield (
-        "unevaluated",
-        looks.visits[-1] == 0,
-        "has not had a finite value in any batch so far, so it is not being enforced",
+        "impossible to meet, or have no gradient: loosen it, or cap the multiplier",
     )
 
 

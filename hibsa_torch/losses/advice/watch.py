@@ -36,6 +36,10 @@ class Watch:
         self._owner = weakref.ref(owner)
         self.restart()
 
+    def trained(self) -> list[Tensor]:
+        owner = self._owner()
+        return [] if owner is None else owner.trained()
+
     def restart(self) -> None:
         self._passes = self._moves = 0
         self._versions: list[int] = []

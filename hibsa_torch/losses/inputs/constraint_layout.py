@@ -66,12 +66,7 @@ def per_constraint(name: str, given: Any, layouts: list[Layout], default: float)
     """Return a number, a vector or a dict by name as one float64 value for each constraint."""
     size = sum(layout.size for layout in layouts)
     values = torch.full((size,), default, dtype=torch.float64, device="cpu")
-    places, start = {}, 0
-    for layout in layouts:
-        end = start + layout.size
-        for label, length in (layout.sizes or {}).items():
-            places[label], start = slice(start, start + length), start + length
-        start = end
+    places = _places(layouts)
     by_name: Mapping[Any, Any] = given if isinstance(given, Mapping) else {None: given}
     for key, value in by_name.items():
         if key is not None and key not in places:
@@ -81,3 +76,54 @@ def per_constraint(name: str, given: Any, layouts: list[Layout], default: float)
             raise ValueError(f"{name} needs one number or {len(target)}, got {value.tolist()}")
         target.copy_(value.reshape(-1))
     return values
+
+
+def measurements(given: Any, proxies: Tensor, layouts: list[Layout], indexed: bool) -> Tensor:
+    """Return the measured values, shaped as the proxies. A name left out is its own measure."""
+    if given is None:
+        return torch.full_like(proxies, torch.nan)
+    if not isinstance(given, Mapping):
+        parts = Layout("measured values", len(proxies)).values(given, proxies)
+        return torch.cat([part.detach().to(proxies) for part in parts])
+    if indexed:
+        raise ValueError("with index, measured must be a tensor or a list, not a dict")
+    values, places = proxies.clone(), _places(layouts)
+    for name, value in given.items():
+        if name not in places:
+            raise unknown("constraint", name, places)
+        size = places[name].stop - places[name].start
+        (part,) = Layout("measured values", {name: size}).values({name: value}, proxies)
+        values[places[name]] = part.detach().to(proxies)
+    return values
+
+
+def _places(layouts: list[Layout]) -> dict[str, slice]:
+    places, start = {}, 0
+    for layout in layouts:
+        end = start + layout.size
+        for label, length in (layout.sizes or {}).items():
+            places[label], start = slice(start, start + length), start + length
+        start = end
+    return places
+
+
+def flat_values(
+    layouts: list[Layout], loss: Tensor, given: tuple[Any, Any], index: Any
+) -> tuple[list[Tensor], Tensor | None]:
+    """Return the values as flat tensors, and with `index` their multipliers' places."""
+    if index is None:
+        pairs = zip(layouts, given, strict=True)
+        return [part for layout, values in pairs for part in layout.values(values, loss)], None
+    kinds = [kind for kind in (0, 1) if not isinstance(given[kind], tuple) or given[kind]]
+    if len(kinds) != 1:
+        raise ValueError("with index, pass either inequalities or equalities")
+    layout = layouts[kinds[0]]
+    index = index if isinstance(index, Tensor) else torch.as_tensor(index)
+    if index.is_floating_point() or index.dtype == torch.bool:
+        raise TypeError(f"index must hold integers, got {index.dtype}")
+    index = index.reshape(-1).long()
+    if index.is_cpu and not torch.compiler.is_compiling():
+        for wrong in index[(index < 0) | (index >= layout.size)][:1].tolist():
+            raise ValueError(f"index {wrong} is out of range for {layout.size} {layout.kind}")
+    parts = layout.values(given[kinds[0]], loss, expected=len(index))
+    return parts, index + kinds[0] * layouts[0].size

@@ -1,89 +1,82 @@
-"""`rho="auto"` for multipliers.
+"""`rho="auto"` for multipliers. With e a constraint's smoothed value over its running scale,
 
-As for group weights it is y = prox(c + constraints / gamma) on smoothed values, with a centre c
-that follows y. Each constraint has its own gamma, in the loss's unit over the square of its own.
+    c <- prox(c + INTEGRAL * u * e)        y = prox(c + PROPORTIONAL * u * e)
+
+This is the y-update (13) with an infinite rho and a moving centre. The unit u is a boost times the
+ratio of the gradients. docs/constraints.md has every formula.
 """
 
 import torch
 from torch import Tensor
 
-from . import multipliers, running_scale
+from . import multiplier_unit, multipliers, violation
 from .multipliers import Constraints
-from .rule import Rule, StepEnd, ascent, changed_where, zeros
+from .rule import Rule, StepEnd, changed_where, zeros
 
-# A violation of one running scale raises a multiplier at once by this share of its natural size,
-# which is the loss over that scale, and by this share of itself. The second lets it reach any
-# size, and is small because it compounds while a slow x catches up.
-GAIN, GROWTH = 0.04, 0.2
-# Well below the smoothing's rate, or the lag would undo the damping.
-RECENTER = 0.02
-# A multiplier that starts away from zero is taken to be about right: at first, violations that
-# cost less than this share of the loss count as small.
-WARM_START = 0.1
-# A value this far below its root mean square is falling fast enough, and one this far below its
-# running scale is rounding. Neither is a reason to raise the gain.
-FALLING, SETTLED = 0.2, 1e-5
-# Under batch noise an inequality is aimed this many standard errors of its smoothed value inside
-# the bound. Aimed at the bound itself, half of all runs would end just outside.
-MARGIN = 0.15
-# A first loss of exactly zero says nothing about its unit.
-GUESSED_UNIT = 1.0
+# The second part acts at once, which damps the rotation between x and y as a penalty would.
+INTEGRAL, PROPORTIONAL = 0.01, 0.5
+# However seldom a constraint is measured, one visit stands for at most this many steps.
+LONGEST_LAG = 12
+# A lasting error above this is a violation that the multiplier is fighting.
+LARGE_ERROR = 0.3
+# x has answered a multiplier once the loss pushes back with this share of it. Until then, while
+# the violation falls steadily, more would only wind up: the centre stops at this share of u.
+ANSWERED, WAITING_CENTER = 1 / 3, 0.3
+# Otherwise a violation that falls by less than this share a step has stalled, and boosts u.
+STALLED, BOOST_GROWTH, BOOST_DECAY, LARGEST_BOOST = 0.002, 0.02, -0.002, 30.0
+# Slow swings lack damping, as where the loss is concave. Each of them boosts u by this factor.
+OVERSHOOT_BOOST = 1.5
+# A value within this many roundings, both of x and of the loss, may be rounding alone.
+ROUNDINGS = 10
 
 
-class State(multipliers.State):
-    unit: Tensor  # the loss's size
-    size: Tensor  # the running scale
-    trend: Tensor  # of the multipliers' distance from the centre
+class State(multipliers.State, multiplier_unit.State, violation.State):
+    steps: Tensor
+    visited_at: Tensor
+    boost: Tensor
 
 
 def init(like: Tensor) -> State:
-    return multipliers.init(like) | zeros(like, ("unit", "size", "trend"))
+    own = zeros(like, ("visited_at",), ("steps",)) | {"boost": torch.ones_like(like)}
+    return own | multipliers.init(like) | multiplier_unit.init(like) | violation.init(like)
 
 
 def update(state: State, batch: Constraints) -> tuple[Tensor, State]:
+    y, steps, owed = state["weights"], state["steps"] + 1, state["owed_step"].sign()
+    lag = (steps - state["visited_at"]).clamp(1, LONGEST_LAG)
     # Until the first visit the centre is wherever the user has put the multipliers.
-    center = torch.where(state["visits"] == 0, state["weights"], state["center"])
-    state = {**state, "center": center}
-    new = multipliers.statistics(state, batch)
-    own, changed = _step_and_statistics(state, new, batch.lag, batch.size)
-    margin = MARGIN * multipliers.standard_error(new["noise"], batch.lag)
-    followed, step = (
-        new["mean"] + margin.masked_fill(batch.is_equality, 0),
-        state["owed_step"] * own,
-    )
-    weights = batch.project(ascent(state, followed, step), step)
-    state = changed_where(batch.counts > 0, {**new, **changed, "weights": weights}, state)
+    center = torch.where(state["visits"] == 0, y, state["center"])
+    state = {**state, "center": center, "steps": steps}
+    unit, gradients = multiplier_unit.update(state, batch, lag)
+    values = _without_first_rounding(state, batch, gradients["slope"])
+    now, changes = violation.update(state, values, batch.is_equality, lag)
+
+    fighting = now.lasting & (center * now.error > 0) & (now.error.abs() > LARGE_ERROR)
+    waiting = fighting & now.steady & (gradients["price"] <= ANSWERED * y.abs())
+    stalled = fighting & ~waiting & (now.fall_rate < STALLED)
+    boost = state["boost"] * (lag * torch.where(stalled, BOOST_GROWTH, BOOST_DECAY)).exp()
+    boost = torch.where(now.overshot, OVERSHOOT_BOOST * boost, boost)
+    boost = boost.maximum(center.abs() / unit * ~waiting).clamp(1, LARGEST_BOOST)
+    unit = boost * unit
+
+    push = owed * unit * now.error
+    moves = ~waiting | (center.abs() <= WAITING_CENTER * unit)
+    center = batch.project(center + INTEGRAL * lag * push * moves, 1.0)
+    y = y.lerp(batch.project(center + PROPORTIONAL * push, 1.0), owed)
+    changes = {**changes, "weights": y, "center": center, "boost": boost, "visited_at": steps}
+    state = changed_where(batch.counts > 0, changes, {**state, **gradients})
     return state["weights"], state
 
 
+def _without_first_rounding(state: State, batch: Constraints, slope: Tensor) -> Tensor:
+    """A first value sets the scale. Mere rounding must not, or a run would leave its solution."""
+    scale = slope.minimum((batch.loss / state["center"]).abs().nan_to_num(0, 0))
+    rounding = ROUNDINGS * torch.finfo(scale.dtype).eps * scale * (state["size"] == 0)
+    return batch.values.masked_fill(batch.values.abs() < rounding, 0)
+
+
 def finish(state: State, batch: Constraints, end: StepEnd) -> State:
-    return multipliers.finish(state, batch, StepEnd(running_scale.over(RECENTER, batch.lag)))
-
-
-def _step_and_statistics(
-    old: State, new: dict[str, Tensor], steps: float, batch: int
-) -> tuple[Tensor, dict[str, Tensor]]:
-    """Return 1 / gamma for each constraint, and the statistics that change.
-
-    Args:
-        old: the state before this batch.
-        new: the running "mean", "noise", "square", "peak" and "loss".
-        steps: the number of steps for which one visit of a constraint stands.
-        batch: the number of constraints that share the loss between them.
-    """
-    first, center, loss = old["visits"] == 0, old["center"], new["loss"]
-    warm = torch.where(first & (center != 0), WARM_START * loss / center.abs(), 0)
-    peak, push = torch.maximum(new["peak"], warm), old["weights"] - center
-    size = torch.where(first, peak, old["size"])
-    steady = (push * old["trend"] >= 0) & (new["mean"].abs() > SETTLED * size)
-    level = new["square"].sqrt()
-    updated = running_scale.updated(size, level, peak, new["noise"], steady, steps)
-    size = torch.where(new["mean"].abs() < FALLING * level, torch.maximum(size, updated), updated)
-    unit = torch.maximum(old["unit"], torch.where(first & (loss == 0), GUESSED_UNIT, loss))
-    gain = GAIN * running_scale.quiet_gain(peak, new["noise"]).square()
-    step = ((gain * unit / (batch * size) + GROWTH * center.abs()) / size).nan_to_num(0, posinf=0)
-    trend = old["trend"].lerp(push, running_scale.over(running_scale.TREND_RATE, steps))
-    return step, {"unit": unit, "peak": peak, "size": size, "trend": trend}
+    return state
 
 
 RULE = Rule(init, update, finish, own_step=lambda state: 1.0)

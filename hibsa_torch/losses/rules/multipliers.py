@@ -21,19 +21,25 @@ class Constraints(NamedTuple):
 
     Attributes:
         values: means over the passes and ranks that `counts` counts, or zero where it is zero.
-        loss: the loss's size in the passes that held each constraint.
-        lag: the number of steps for which one visit of a constraint stands.
-        size: the number of constraints that share the loss between them.
+        loss: its mean over those.
+        holders: those that held the constraint's gradient, with or without a measured value.
+        probe: the rows that `probes.probe` returns, with zeros where none was taken.
+        unit: the user's, or zero where there is none.
+        indexed: whether these are some of many instances of a constraint.
+        lag: the number of steps for which one visit of such an instance stands.
         project: (aim, step) -> multipliers.
     """
 
     values: Tensor
     counts: Tensor
+    holders: Tensor
     is_equality: Tensor
     loss: Tensor
+    probe: Tensor | None
+    unit: Tensor
+    indexed: bool
     lag: float
-    size: int
-    project: Callable[[Tensor, Tensor], Tensor]
+    project: Callable[[Tensor, Any], Tensor]
 
 
 class State(Iterate):
@@ -57,7 +63,7 @@ def update(state: State, batch: Constraints) -> tuple[Tensor, State]:
     return state["weights"], state
 
 
-def finish(state: Any, batch: Constraints, end: StepEnd) -> Any:
+def finish(state: State, batch: Constraints, end: StepEnd) -> State:
     share = end.recenter * state["owed_step"].sign() * batch.counts.sign()
     return {**state, "center": state["center"].lerp(state["weights"], share)}
 
@@ -91,7 +97,7 @@ def statistics(old: State, batch: Constraints) -> dict[str, Tensor]:
         "noise": old["noise"].lerp(jump.square() / 2, medium),
         "square": square,
         "peak": torch.maximum(old["peak"], square.sqrt()),
-        "loss": old["loss"].lerp(batch.loss, slow),
+        "loss": old["loss"].lerp(batch.loss.abs(), slow),
     }
 
 

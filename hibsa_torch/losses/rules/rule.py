@@ -17,7 +17,7 @@ class Iterate(TypedDict):
 
 
 class Rule(NamedTuple):
-    """A state is a dict of vectors with one entry for each of y's, and of scalars.
+    """A state is a dict of tensors. Its vectors have one entry for each of y's.
 
     Attributes:
         init: like -> state.

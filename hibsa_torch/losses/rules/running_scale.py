@@ -1,4 +1,4 @@
-"""The size by which `rho="auto"` divides y's gradient.
+"""The size by which `rho="auto"` divides the gaps between groups.
 
 A running root mean square alone would fall to zero as exact gradients converge, and the step would
 grow until y chatters. Its peak alone would be far too large after a distant start. So the

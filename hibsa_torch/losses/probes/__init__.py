@@ -1,0 +1,1 @@
+"""Extra backward passes, which measure the gradients of a loss and its constraints."""
