@@ -83,7 +83,7 @@ def test_the_constrained_loss_compiles_whole(rho):
 
 
 def test_a_compiled_loss_says_once_that_it_cannot_probe():
-    x, lagrangian = leaf([0.0]), ConstrainedLoss(1)
+    x, lagrangian = leaf([0.0], torch.float32), ConstrainedLoss(1)
     opt, counter = HiBSA([x], lagrangian, 0.1, "auto"), CompileCounterWithBackend("aot_eager")
     loss = torch.compile(lagrangian, fullgraph=True, backend=counter)
     with pytest.warns(UserWarning, match="inside torch.compile.*unit=") as caught:  # noqa: PT031
