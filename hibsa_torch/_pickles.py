@@ -5,16 +5,17 @@ from collections import namedtuple
 from types import ModuleType
 from typing import Any
 
-import torch
-
+from ._clock import Clock
 from .losses.advice.readout import Readout
 from .losses.advice.watch import Watch
 from .losses.inputs.constraint_layout import Layout
-from .losses.inputs.grouping import SOME_SAMPLES
-from .losses.rules import weights
 from .optimizer.groups import Options
 from .optimizer.problem import Problem
-from .optimizer.state import is_mark
+from .optimizer.saving.shared_state import SharedState, is_mark
+from .optimizer.sides.max_loss import LossGroup, MaxLoss
+from .optimizer.sides.max_tensors import MaxTensors
+from .optimizer.sides.min_optimizers import MinOptimizers, WrappedGroup
+from .optimizer.sides.min_tensors import MinTensors
 
 
 class _Remains:
@@ -27,35 +28,6 @@ def _ignore(*_: Any) -> None:
 
 _TALLY = ("sums", "counts", "other_sums", "other_counts", "place", "spread_from", "holders")
 _Tally = namedtuple("_Tally", _TALLY, defaults=(None, 0, None))  # type: ignore[misc]
-
-
-def migrate_loss(loss: Any) -> None:
-    """Bring a loss of version 0.1 or 0.2 up to date."""
-    old = vars(loss)
-    if "_size" not in old:
-        old |= {"_size": len(loss.weights), "_built_on_meta": False, "statistics": {}}
-    if "inequalities" in old and "_layouts" not in old:
-        old["_layouts"] = [Layout(kind, old[kind]) for kind in ("inequalities", "equalities")]
-    for tally in getattr(old.get("_running"), "_unbooked", ()):
-        _count_in(loss.statistics, tally, loss.auto)
-    scored = old.get("_scored", False)
-    for name in ("_ledger", "_place", "_running", "_zero", "_one", "_ones", "_some_samples"):
-        old.pop(name, None)
-    loss._fill_in([], loss.weights.device)
-    loss._scored = scored
-
-
-def _count_in(state: dict[str, torch.Tensor], tally: Any, auto: bool) -> None:
-    """Add a step to a `RobustLoss`'s statistics, as version 0.2 had left to do later."""
-    state["total"] += tally.other_counts
-    if auto:
-        passes = tally.holders
-        held = tally.other_counts > SOME_SAMPLES if passes is None else passes / passes.max()
-        state["new_batches_with"] += held.nan_to_num()
-        state["steps"] += 1
-    else:
-        state["sums"].mul_(weights.MEMORY).add_(tally.sums)
-        state["counts"].mul_(weights.MEMORY).add_(tally.counts)
 
 
 class GroupBuilder:
@@ -109,6 +81,13 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "losses.watch": {"Watch": Watch},
     "losses.weighted": {"_keep_saved_precision": _ignore},
     "optimizer.builder": {"GroupBuilder": GroupBuilder},
+    "optimizer.clock": {"Clock": Clock},
+    "optimizer.max_loss": {"LossGroup": LossGroup, "MaxLoss": MaxLoss},
+    "optimizer.max_tensors": {"MaxTensors": MaxTensors},
+    "optimizer.min_optimizers": {"MinOptimizers": MinOptimizers, "WrappedGroup": WrappedGroup},
+    "optimizer.min_tensors": {"MinTensors": MinTensors},
+    "optimizer.spent": {"SpentGradients": _Remains},
+    "optimizer.state": {"SharedState": SharedState},
 }
 
 for _module, _names in _OLD_NAMES.items():

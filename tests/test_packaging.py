@@ -1,3 +1,5 @@
+import ast
+import graphlib
 import os
 import shutil
 import subprocess
@@ -34,3 +36,21 @@ assert x.tolist() == [0.5, 0.5]
 assert minimax(lambda v: v**2, x).converged
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def imports_of(path):
+    """The package's modules that this file imports, in functions and for type checkers too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for target in [base, *(base / alias.name for alias in node.names)]:
+                if target.with_suffix(".py").is_file():
+                    yield target.with_suffix(".py")
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {path: set(imports_of(path)) for path in ROOT.glob("hibsa_torch/**/*.py")}
+    assert (
+        ROOT / "hibsa_torch/optimizer/problem.py" in graph[ROOT / "hibsa_torch/optimizer/hibsa.py"]
+    )
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)

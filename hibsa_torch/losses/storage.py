@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import widen
+from .migration import migrate_loss
 from .rules.rule import Rule
 
 _LOADED = "_is_hf_initialized"
@@ -145,8 +146,6 @@ class Storage(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_steps" not in state:
-            from .._pickles import migrate_loss
-
             migrate_loss(self)
 
     def _on_meta(self) -> list[str]:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._checks import non_negative
+from .._clock import Clock, weight_on_device
 from ..prox.base import ProxLike
 from ..schedules import Schedule, value_at
+from ..stacks import workarounds
 from ..updates import Surrogate, damped
-from . import trainers
-from .clock import Clock, weight_on_device
 
 Options = dict[str, Any]
 
@@ -130,7 +130,7 @@ class GroupView(MutableMapping[str, Any], _Dict):
             group.set_weight(value)
         elif key in group.hidden:
             setattr(group, key, value)
-        elif group.maximize and trainers.is_searching_lr():
+        elif group.maximize and workarounds.is_searching_lr():
             group.options[key] = group.options["lr"]
         else:
             group.options[key] = value

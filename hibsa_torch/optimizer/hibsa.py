@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from .._checks import positive
+from .._clock import weight_on_device
 from .._ranks import Ranks, world_size
 from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
+from ..stacks import workarounds
 from ..updates import Surrogate
-from . import state_format, trainers
-from .clock import weight_on_device
 from .guard import POLICIES
 from .iteration import Closure
 from .problem import Problem
+from .saving import state_format
 from .stepping import Stepping
 
 
@@ -138,7 +139,7 @@ class HiBSA(Stepping):
     def param_groups(self) -> list[dict[str, Any]]:
         problem = self._problem
         problem.groups()
-        reader = trainers.reader()
+        reader = workarounds.reader()
         if reader == "scaler":
             for y in problem.ys:
                 y.before_unscaling()
@@ -150,14 +151,14 @@ class HiBSA(Stepping):
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
         known = list(self._problem.groups())
         self._problem.arrange(list(groups))
-        if trainers.is_resuming_fine_tuning():
+        if workarounds.is_resuming_fine_tuning():
             for group in self._problem.groups():
                 for param in () if group in known else group.params:
                     param.requires_grad_()
 
     @property
     def state(self) -> Any:
-        if trainers.reader() == "loader":
+        if workarounds.reader() == "loader":
             return self._checkpoint_layout()[1]
         return self._problem.x.shared_state()
 
@@ -248,14 +249,14 @@ class HiBSA(Stepping):
             enlist(self._problem)
 
     def _saved(self) -> dict[str, Any]:
-        if trainers.is_checkpointer_calling():
+        if workarounds.is_checkpointer_calling():
             self._problem.complete_state()
         saved = self._problem.save()
         return state_format.without_tensorless_groups(saved) if self._must_nest_groups() else saved
 
     def _must_nest_groups(self) -> bool:
         tensorless = sum(not group.params for group in self._problem.groups())
-        return trainers.checkpointer_drops_tensorless_groups(tensorless)
+        return workarounds.checkpointer_drops_tensorless_groups(tensorless)
 
     def _checkpoint_layout(self) -> tuple[list[dict[str, Any]], dict[Tensor, Any]]:
         """Return groups and state with the keys of a state dict, by which the loader reads one."""

@@ -12,7 +12,7 @@ from ..updates import Subproblem, solve_surrogate
 from .groups import Group
 from .guard import check_finite
 from .moves import Moves, apply
-from .sides import MaxSide, MinSide, Side
+from .sides.base import MaxSide, MinSide, Side
 
 Closure = Callable[[], Any]
 

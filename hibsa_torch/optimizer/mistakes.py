@@ -1,22 +1,20 @@
 """Warnings for loops that run but do not train what they seem to."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from .groups import Group
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .sides.base import Sides
 
 
 class InnerStepHook:
     """Runs before each step of a wrapped optimizer."""
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: Sides) -> None:
         self.problem, self.warned = problem, False
 
     def __call__(self, optimizer: Optimizer, *_: Any) -> None:

@@ -7,16 +7,17 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import fraction
+from .._clock import Clock
 from .._ranks import Ranks
-from . import arguments, state_format
-from .clock import Clock
+from . import arguments
 from .groups import Group, GroupView, Options
-from .max_loss import MaxLoss
-from .max_tensors import MaxTensors
-from .min_optimizers import MinOptimizers
-from .min_tensors import MinTensors
 from .mistakes import RateWatch
-from .sides import MaxSide, MinSide, Side
+from .saving import state_format
+from .sides.base import MaxSide, MinSide, Side
+from .sides.max_loss import MaxLoss
+from .sides.max_tensors import MaxTensors
+from .sides.min_optimizers import MinOptimizers
+from .sides.min_tensors import MinTensors
 from .wrappable import is_optimizer
 
 _serials = itertools.count()

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._clock import is_capturing, runs_on_device, undone_if
 from .._ranks import Ranks
-from . import trainers
-from .clock import is_capturing, runs_on_device, undone_if
+from ..stacks import workarounds
 from .guard import NonFiniteGradient
 from .iteration import Closure, Iteration
 from .moves import Moves, apply, ready_to_compile
@@ -52,7 +52,7 @@ class Stepping(Optimizer):
     def _step_supports_amp_scaling(self) -> bool:
         """GradScaler's name for an optimizer that needs no host synchronisation to skip a step."""
         problem = self._problem
-        if trainers.is_lightning_asking() or self.nonfinite != "propagate":
+        if workarounds.is_lightning_asking() or self.nonfinite != "propagate":
             return False
         plain = all(runs_on_device(g.schedule) and g.surrogate is None for g in problem.groups())
         return plain and problem.x.handles_scaling()
@@ -102,7 +102,7 @@ class Stepping(Optimizer):
         return None
 
     def _plan(self, compiled: bool = False) -> tuple[Iteration, Moves] | None:
-        if not self._problem.state and trainers.is_checkpointer_calling():
+        if not self._problem.state and workarounds.is_checkpointer_calling():
             self._problem.x.create_state()
             self._problem.complete_state()
             return None
@@ -118,7 +118,7 @@ class Stepping(Optimizer):
 
     def _closure_step(self, closure: Closure) -> Any:
         iteration = self._begin(closure)
-        from_lightning = trainers.is_lightning(closure)
+        from_lightning = workarounds.is_lightning(closure)
         if from_lightning:
             self._problem.zeroed = False
             with torch.enable_grad():

@@ -7,7 +7,7 @@ from typing import Any
 from torch import optim
 
 from ..prox import Box, Prox
-from . import trainers
+from ..stacks import workarounds
 from .groups import Group
 
 # These scale each entry on its own, so clipping to a box keeps their fixed points right.
@@ -95,7 +95,7 @@ def check_group(optimizer: optim.Optimizer, group: Group) -> None:
 
 
 def _refusal(optimizer: optim.Optimizer) -> str | None:
-    if trainers.is_trainers_wrapper(optimizer):
+    if workarounds.is_trainers_wrapper(optimizer):
         return (
             "a trainer has already wrapped it, and may scale or skip its steps behind HiBSA's "
             "back. Build HiBSA around the plain optimizer, and give HiBSA to the trainer"

@@ -1,24 +1,21 @@
 """Plain tensors as the max side: the y-update (13), and the inner ascent for concave f."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import fraction
-from .._ranks import Ranks, is_sharded, summed, world_size
-from .._tensors import widen
-from ..updates import InnerAscent, blend, checked_inner_steps
-from . import arguments
-from .groups import Group, MaxGroup, Options
-from .moves import Ascent, Moves, apply
-from .sides import MaxSide, Undo
-from .spent import SpentGradients
-from .state import State
-from .state_format import Record, replace_options
-
-if TYPE_CHECKING:
-    from .iteration import Iteration
+from ..._checks import fraction
+from ..._ranks import Ranks, is_sharded, summed, world_size
+from ..._tensors import widen
+from ...updates import InnerAscent, blend, checked_inner_steps
+from .. import arguments
+from ..groups import Group, MaxGroup, Options
+from ..moves import Ascent, Moves, apply
+from ..saving.shared_state import State
+from ..saving.state_format import Record, replace_options
+from .base import MaxSide, Step, Undo
+from .used_gradients import UsedGradients
 
 
 def max_group(kind: type[Any], options: Options, r: int) -> Any:
@@ -41,8 +38,11 @@ class MaxTensors(MaxSide):
     def __init__(self, state: State, ranks: Ranks) -> None:
         super().__init__(state)
         self.ranks = ranks
-        self._spent = SpentGradients()
+        self._used = UsedGradients()
         self._pooled = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _used=UsedGradients())  # copied tensors carry no hooks
 
     def add(self, options: Options, taken: list[Group], r: int) -> None:
         group = max_group(MaxGroup, options | arguments.listed(options["params"]), r)
@@ -79,9 +79,9 @@ class MaxTensors(MaxSide):
         self._pooled = False
         self.pool()
         self._pooled = True
-        self._spent.mark(self.params(), even_if_changed=True)
+        self._used.mark(self.params(), even_if_changed=True)
 
-    def plan(self, iteration: "Iteration", moves: Moves) -> None:
+    def plan(self, iteration: Step, moves: Moves) -> None:
         if any(group.options["inner_steps"] > 1 for group in self.groups):
             raise ValueError("inner_steps > 1 needs new gradients: call step(closure)")
         for group in self.groups:
@@ -94,7 +94,7 @@ class MaxTensors(MaxSide):
     def after_block(self) -> None:
         """y waits for the last block."""
 
-    def ascend(self, iteration: "Iteration") -> None:
+    def ascend(self, iteration: Step) -> None:
         rounds = max(group.options["inner_steps"] for group in self.groups)
         inner = InnerAscent()
         anchors: dict[Group, list[Tensor]] = {}
@@ -122,7 +122,7 @@ class MaxTensors(MaxSide):
             apply(moves)
         iteration.forget_records()
 
-    def finish(self, iteration: "Iteration") -> None:
+    def finish(self, iteration: Step) -> None:
         for group in self.groups:
             params = [param for param in group.params if param.grad is not None]
             if group.options["recenter"] and params:
@@ -135,7 +135,7 @@ class MaxTensors(MaxSide):
     def skip(self) -> None:
         self._pooled = False
         if not torch.compiler.is_compiling():
-            self._spent.mark(self.params())
+            self._used.mark(self.params())
 
     def snapshot(self) -> Undo:
         restore_values, params = super().snapshot(), self.params()
@@ -170,7 +170,7 @@ class MaxTensors(MaxSide):
                     names = ("center",) if wide.dtype == param.dtype else ("center", "master")
                     self.state[param] = {n: entry.get(n, wide).to(wide, copy=True) for n in names}
 
-    def _plan_group(self, group: Group, iteration: "Iteration", moves: Moves) -> bool:
+    def _plan_group(self, group: Group, iteration: Step, moves: Moves) -> bool:
         """Add the group's y-update. Return whether it is a gradient step."""
         params = [param for param in group.params if param.grad is not None]
         if not params:

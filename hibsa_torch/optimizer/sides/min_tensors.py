@@ -1,17 +1,13 @@
 """Plain tensors as the min side: the paper's x-update (12), one group after the other."""
 
 import copy
-from typing import TYPE_CHECKING
 
-from . import arguments
-from .groups import Group, MinGroup, Options
-from .moves import Descent, Moves
-from .sides import MinSide
-from .state import State, mark_stateless
-from .state_format import Record, replace_options
-
-if TYPE_CHECKING:
-    from .iteration import Iteration
+from .. import arguments
+from ..groups import Group, MinGroup, Options
+from ..moves import Descent, Moves
+from ..saving.shared_state import State, mark_stateless
+from ..saving.state_format import Record, replace_options
+from .base import MinSide, Step
 
 
 class MinTensors(MinSide):
@@ -35,7 +31,7 @@ class MinTensors(MinSide):
     def blocks(self, per_batch: bool) -> list[list[Group]]:
         return [[group] for group in self.groups]
 
-    def plan(self, block: list[Group], iteration: "Iteration", moves: Moves) -> None:
+    def plan(self, block: list[Group], iteration: Step, moves: Moves) -> None:
         for group in block:
             params, gradients = [], []
             for param in group.params:

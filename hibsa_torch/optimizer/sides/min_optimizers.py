@@ -4,23 +4,20 @@ import contextlib
 import copy
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from . import arguments, wrappable, wrapped_state
-from .clock import Clock
-from .groups import Group, MinGroup, Options
-from .mistakes import InnerStepHook
-from .moves import Moves, project
-from .sides import MinSide, Undo
-from .state import SharedState, State, mark_stateless
-from .state_format import Record
-
-if TYPE_CHECKING:
-    from .iteration import Iteration
-    from .problem import Problem
+from ..._clock import Clock
+from .. import arguments, wrappable
+from ..groups import Group, MinGroup, Options
+from ..mistakes import InnerStepHook
+from ..moves import Moves, project
+from ..saving import wrapped_state
+from ..saving.shared_state import SharedState, State, mark_stateless
+from ..saving.state_format import Record
+from .base import MinSide, Sides, Step, Undo
 
 _OURS = ("beta", "prox", "surrogate", "min_prox", "min_surrogate")
 
@@ -66,7 +63,7 @@ class MinOptimizers(MinSide):
             for place, group in enumerate(self._groups_of(optimizer)):
                 self._bind(group, place)
 
-    def watch(self, problem: "Problem") -> None:
+    def watch(self, problem: Sides) -> None:
         hook = InnerStepHook(problem)
         for layer in (layer for outer in self.optimizers for layer in wrappable.layers(outer)):
             with contextlib.suppress(AttributeError):  # some wrappers skip torch's constructor
@@ -108,7 +105,7 @@ class MinOptimizers(MinSide):
         alone = len(self.optimizers) == 1 and wrappable.steps_groups_apart(self.optimizers[0])
         return [[group] for group in self.groups] if alone and not per_batch else [self.groups]
 
-    def plan(self, block: list[WrappedGroup], iteration: "Iteration", moves: Moves) -> None:
+    def plan(self, block: list[WrappedGroup], iteration: Step, moves: Moves) -> None:
         moves.calls.append(partial(self._step, {group: iteration.rates[group] for group in block}))
 
     def handles_scaling(self) -> bool:

@@ -1,27 +1,23 @@
 """A loss module as the max side. It holds y, and its forward pass has done the y-update."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._ranks import copy_into
-from .._tensors import Scalar
-from ..losses.weighted import WeightedLoss
-from ..prox.base import check_prox
-from ..updates import residuals
-from .arguments import is_auto
-from .clock import is_capturing
-from .groups import Group, MaxGroup, Options
+from ..._clock import is_capturing
+from ..._ranks import copy_into
+from ..._tensors import Scalar
+from ...losses.weighted import WeightedLoss
+from ...prox.base import check_prox
+from ...updates import residuals
+from ..arguments import is_auto
+from ..groups import Group, MaxGroup, Options
+from ..moves import Moves
+from ..saving.state_format import Record, replace_options
+from .base import MaxSide, MinSide, Sides, Step, Undo
 from .max_tensors import checked_max_options, max_group
-from .moves import Moves
-from .sides import MaxSide, MinSide, Undo
-from .state_format import Record, replace_options
-
-if TYPE_CHECKING:
-    from .iteration import Iteration
-    from .problem import Problem
 
 
 class LossGroup(MaxGroup):
@@ -75,7 +71,7 @@ class MaxLoss(MaxSide):
     def adopt(self) -> None:
         self.loss.configure(self.group.prox, self._auto)
 
-    def watch(self, problem: "Problem") -> None:
+    def watch(self, problem: Sides) -> None:
         self.loss.ledger.watch.belongs_to(self)
 
     def trained(self) -> list[Tensor]:
@@ -116,7 +112,7 @@ class MaxLoss(MaxSide):
     def before_unscaling(self) -> None:
         self.loss.ledger.expire()
 
-    def plan(self, iteration: "Iteration", moves: Moves) -> None:
+    def plan(self, iteration: Step, moves: Moves) -> None:
         """The forward pass has looked ahead, and `finish` commits."""
 
     def check_alternation(self) -> None:
@@ -126,10 +122,10 @@ class MaxLoss(MaxSide):
         # Commit y after the first block, and owe nothing so that the others see the same y.
         self._committed |= self._commit(0.0, 0.0)
 
-    def ascend(self, iteration: "Iteration") -> None:
+    def ascend(self, iteration: Step) -> None:
         """The update stays owed until the next forward pass."""
 
-    def finish(self, iteration: "Iteration") -> None:
+    def finish(self, iteration: Step) -> None:
         step, gamma = iteration.rates[self.group]
         step, pull = (1.0, 1.0) if self._auto else (step, step * gamma)
         if isinstance(iteration.r, Tensor):  # so that the loss keeps off the host as well

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..schedules import PowerLaw
+from .schedules import PowerLaw
 
 _cannot_capture: list[Any] = []
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .groups import Group, Options
-from .state import State, is_mark
+from ..groups import Group, Options
+from .shared_state import State, is_mark
 from .state_format import Record, restored_options
 
 _REST = "optimizer_state"

@@ -11,9 +11,9 @@ import warnings
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
-from .._checks import count, non_negative
-from ..schedules import PowerLaw
-from .groups import Group, Options
+from ..._checks import count, non_negative
+from ...schedules import PowerLaw
+from ..groups import Group, Options
 
 # A state dict has the oldest version that can hold it.
 FORMAT_VERSION = 2

@@ -4,25 +4,44 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .._ranks import copy_into, gathered
-from .._tensors import widen
-from ..updates import residuals
-from .clock import Clock
-from .groups import Group
-from .moves import Moves
-from .state import State
-from .state_format import Record
-
-if TYPE_CHECKING:
-    from .iteration import Iteration
-    from .problem import Problem
+from ..._clock import Clock
+from ..._ranks import copy_into, gathered
+from ..._tensors import widen
+from ...updates import residuals
+from ..groups import Group
+from ..moves import Moves
+from ..saving.shared_state import State
+from ..saving.state_format import Record
 
 Undo = Callable[[], None]
+
+
+class Step(Protocol):
+    """What a side may ask of the iteration under way. `Iteration` explains each part."""
+
+    r: Any
+    guarded: bool
+    rates: dict[Any, tuple[Any, Any]]
+
+    def evaluate(self, wanted: Sequence[Group]) -> Any: ...
+
+    def guard(self, gradients: list[tuple[Group, int, Tensor]]) -> None: ...
+
+    def forget_records(self) -> None: ...
+
+    def solve(self, group: Any, params: list[Any], anchors: list[Tensor]) -> list[Tensor]: ...
+
+
+class Sides(Protocol):
+    """Both sides of one optimizer."""
+
+    x: "MinSide"
+    ys: "list[MaxSide]"
 
 
 class Side(ABC):
@@ -37,7 +56,7 @@ class Side(ABC):
         """Take charge of the user's objects, once all arguments have been accepted."""
         return
 
-    def watch(self, problem: "Problem") -> None:
+    def watch(self, problem: Sides) -> None:
         """Start looking for mistakes. This is done again for a copy, which has no hooks."""
         return
 
@@ -127,7 +146,7 @@ class MinSide(Side):
         """
 
     @abstractmethod
-    def plan(self, block: list[Any], iteration: "Iteration", moves: Moves) -> None:
+    def plan(self, block: list[Any], iteration: Step, moves: Moves) -> None:
         """Add the x-update (12) of these groups."""
 
     @abstractmethod
@@ -185,7 +204,7 @@ class MaxSide(Side):
         """A loss scaler is about to judge the gradients, and may then leave out the step."""
 
     @abstractmethod
-    def plan(self, iteration: "Iteration", moves: Moves) -> None:
+    def plan(self, iteration: Step, moves: Moves) -> None:
         """Add the y-update (13) from the gradients that x moves by."""
 
     @abstractmethod
@@ -197,11 +216,11 @@ class MaxSide(Side):
         """One block of x has moved, in an alternating step."""
 
     @abstractmethod
-    def ascend(self, iteration: "Iteration") -> None:
+    def ascend(self, iteration: Step) -> None:
         """Update y at the new x, in an alternating step."""
 
     @abstractmethod
-    def finish(self, iteration: "Iteration") -> None:
+    def finish(self, iteration: Step) -> None:
         """End the iteration."""
 
     @abstractmethod

@@ -7,14 +7,14 @@ from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
 
-class SpentGradients:
+class UsedGradients:
     """A gradient that a step has used stays readable, until a backward pass would add to it."""
 
     def __init__(self) -> None:
         self._marks: dict[int, _Mark] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SpentGradients, ()  # copied tensors carry no hooks
+        return UsedGradients, ()  # copied tensors carry no hooks
 
     def mark(self, params: list[Tensor], *, even_if_changed: bool = False) -> None:
         """Mark the present gradients. One that is written to afterwards counts as a new one."""
@@ -36,9 +36,9 @@ class _Mark:
 
     def _drop(self) -> None:
         param = self.param()
-        spent: Any = self.gradient()
-        unchanged = spent is not None and self.version in (None, spent._version)
-        if spent is not None and param is not None and spent is param.grad:
+        used: Any = self.gradient()
+        unchanged = used is not None and self.version in (None, used._version)
+        if used is not None and param is not None and used is param.grad:
             self.gradient = lambda: None
             if unchanged:
                 param.grad = None
