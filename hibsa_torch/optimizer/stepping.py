@@ -12,7 +12,6 @@ from ..stacks import workarounds
 from .guard import NonFiniteGradient
 from .iteration import Closure, Iteration
 from .moves import Moves, apply, ready_to_compile
-from .observers import wrapped_while_observed
 from .problem import Problem
 
 
@@ -23,7 +22,6 @@ class Stepping(Optimizer):
     nonfinite: str
     distributed: Ranks
     capturable: bool
-    profile_hook_step = staticmethod(wrapped_while_observed)  # torch applies it to `step`
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one iteration, and return the closure's first loss if there is a closure.
