@@ -2,7 +2,7 @@
 
 from . import _pickles, prox, schedules  # noqa: F401 (old pickles need the first)
 from .losses import ConstrainedLoss, RobustLoss
-from .optimizer import HiBSA
+from .optimizer import Attachment, HiBSA, attach
 from .sampler import GroupBalancedSampler
 from .solvers import FixedSteps, Result, minimax, solve
 from .updates import Subproblem
@@ -10,6 +10,7 @@ from .updates import Subproblem
 __version__ = "0.2.0"
 
 __all__ = [
+    "Attachment",
     "ConstrainedLoss",
     "FixedSteps",
     "GroupBalancedSampler",
@@ -17,6 +18,7 @@ __all__ = [
     "Result",
     "RobustLoss",
     "Subproblem",
+    "attach",
     "minimax",
     "prox",
     "schedules",

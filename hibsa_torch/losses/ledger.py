@@ -128,7 +128,18 @@ class Ledger:
 
     def is_empty(self) -> bool:
         """Whether the next backward pass would be the first of a step."""
+        self.watch.before_pass()
         return self.peek() is None or self._expired
+
+    def discard(self, cleared: bool | Tensor) -> None:
+        """Drop the record if x's gradients were cleared, which may be known on the device alone."""
+        record = self.peek() if cleared is not False else None
+        if record is not None and isinstance(cleared, Tensor):
+            rows = self._finite_rows(record.totals)
+            rows = rows.masked_fill(cleared.to(rows.device), 0)
+            self._record = Record(record.totals._replace(rows=rows.unbind()), None)
+        elif record is not None:
+            self._record = None
 
     def reset(self, record: Record | None = None, plan: Announcement | None = None) -> None:
         self._record, self.plan, self._expired = record, plan, False

@@ -1,25 +1,29 @@
 """How a loss keeps its tensors: on the losses' device, in float32 or better, and never garbage."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from .._clock import Clock
 from .._tensors import widen
 from .migration import migrate_loss
 from .rules.rule import Rule
 
 _LOADED = "_is_hf_initialized"
+_RUN = "run_state."
 
 
 class Storage(nn.Module):
     """Holds a rule's state: buffers, and statistics that are not in the module's state dict.
 
     A model's state dict is often loaded before the optimizer exists that decides which statistics
-    there are, so the optimizer saves them.
+    there are, so `HiBSA` saves them. Under `attach` the state dict has them, as "run_state.*".
 
     Attributes:
+        clock: counts the steps, if the state dict holds the whole run.
         statistics: the running statistics, by name.
         auto: whether the y-update scales itself, as with `rho="auto"`.
     """
@@ -31,6 +35,7 @@ class Storage(nn.Module):
     _version_1_statistics: ClassVar[tuple[str, ...]] = ()
 
     auto = False
+    clock: Clock | None = None
     weights: Tensor
 
     def __init__(self, size: int) -> None:
@@ -72,6 +77,33 @@ class Storage(nn.Module):
         fresh, saved = self._fresh_statistics(self._auto_rule), older | (newer or {})
         needed = fresh.keys() & (fresh if newer else self._version_1_statistics or fresh)
         return all(name in saved and saved[name].shape == fresh[name].shape for name in needed)
+
+    @property
+    def run_state(self) -> SimpleNamespace:
+        """What the buffers lack for a resume. Checkpointers look each key up as an attribute."""
+        older, newer = self.saved_statistics()
+        steps = 0 if self.clock is None else self.clock.read()
+        own = {"iteration": torch.tensor(steps), "auto": torch.tensor(self.auto)}
+        return SimpleNamespace(**older, **(newer or {}), **own)
+
+    def state_without_run(self) -> dict[str, Tensor]:
+        return {key: value for key, value in self.state_dict().items() if not key.startswith(_RUN)}
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self.clock is not None:
+            state.update({prefix + _RUN + name: t for name, t in vars(self.run_state).items()})
+
+    def _load_run(self, saved: dict[str, Tensor]) -> None:
+        """The rule is the optimizer's choice, or the file's while there is no optimizer yet."""
+        auto = bool(saved.pop("auto"))
+        self.clock = self.clock or Clock()
+        self.clock.set(int(saved.pop("iteration")))
+        self.auto = self.auto if self._has_optimizer() else auto
+        self.restore_statistics(None, saved if auto == self.auto else None)
+
+    def _has_optimizer(self) -> bool:
+        raise NotImplementedError
 
     @property
     def _rule(self) -> Rule:
@@ -128,12 +160,18 @@ class Storage(nn.Module):
         saved = state.get(prefix + "weights")
         if saved is not None and saved.dtype == torch.float64:
             self.double()
+        start = prefix + _RUN
+        run = {key[len(start) :]: state.pop(key) for key in list(state) if key.startswith(start)}
+        if run and not {"auto", "iteration"} <= run.keys():
+            raise ValueError(f"the state dict's {start}* is damaged: it has only {sorted(run)}")
         super()._load_from_state_dict(state, prefix, metadata, *args)
         if metadata.get("assign_to_params_buffers"):
             # The tensors are now the caller's own, and the state dict may have lacked some.
             real = [buffer.device for buffer in self.buffers() if not buffer.is_meta]
             self._buffers.update({name: buffer.clone() for name, buffer in self.named_buffers()})
             self._fill_in(self._on_meta(), real[0] if real else torch.device("cpu"))
+        if run and (saved is None or saved.shape == self.weights.shape):  # else torch raises
+            self._load_run(run)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

@@ -105,6 +105,9 @@ class WeightedLoss(Storage):
         super().reset_parameters()
         self._ledger.reset()
 
+    def _has_optimizer(self) -> bool:
+        return self._ledger.watch.owner() is not None
+
     def _observe(self, totals: Totals) -> Any:
         """Return the observation that the rules take."""
         raise NotImplementedError

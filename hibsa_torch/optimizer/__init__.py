@@ -1,5 +1,6 @@
-"""HiBSA as a torch optimizer."""
+"""HiBSA as a torch optimizer, or attached to one."""
 
+from .attachment import Attachment, attach
 from .hibsa import HiBSA
 
-__all__ = ["HiBSA"]
+__all__ = ["Attachment", "HiBSA", "attach"]

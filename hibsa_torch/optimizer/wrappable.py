@@ -45,9 +45,17 @@ def layers(optimizer: optim.Optimizer) -> list[optim.Optimizer]:
     """Return the optimizer and all that it wraps."""
     found = [optimizer]
     for outer in found:
-        held = (value for value in vars(outer).values() if isinstance(value, optim.Optimizer))
+        held = (value for value in vars(outer).values() if _is_layer(value))
         found += [inner for inner in held if inner not in found]
     return found
+
+
+def _is_layer(value: Any) -> bool:
+    """DeepSpeed's wrappers are no torch optimizers, but hold one."""
+    held = getattr(value, "__dict__", {}).get("optimizer")
+    return isinstance(value, optim.Optimizer) or (
+        isinstance(held, optim.Optimizer) and is_optimizer(value)
+    )
 
 
 def steps_groups_apart(optimizer: optim.Optimizer) -> bool:

@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Any
 
 import torch
+from torch import Tensor
 
 _LIGHTNING = ("lightning.", "pytorch_lightning.", "lightning_fabric.")
 _CHECKPOINTER = "torch.distributed.checkpoint.state_dict"
@@ -89,3 +90,8 @@ def _callers(most: int) -> Iterator[FrameType]:
 
 def _module(frame: FrameType) -> str:
     return frame.f_globals.get("__name__", "")
+
+
+def gradient_of(param: Tensor) -> Tensor | None:
+    """FSDP 1 sets a flat parameter's gradient aside while the next backward pass runs."""
+    return getattr(param, "_saved_grad_shard", None) if param.grad is None else param.grad

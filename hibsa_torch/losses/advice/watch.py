@@ -14,6 +14,12 @@ class Owner(Protocol):
     def trained(self) -> list[Tensor]:
         """Return the tensors of the min side."""
 
+    def before_pass(self) -> None:
+        """Drop the loss's record if the gradients that it went with are gone."""
+
+    def remove(self) -> None:
+        """Stop driving the loss."""
+
 
 class Watch:
     """Gives at most one warning, and reads no value from the device.
@@ -33,8 +39,21 @@ class Watch:
         return Watch, (self.name,)  # a copy of the loss is in no optimizer
 
     def belongs_to(self, owner: Owner) -> None:
+        if self.owner() not in (None, owner):
+            self.owner().remove()
         self._owner = weakref.ref(owner)
         self.restart()
+
+    def disown(self, owner: Owner) -> None:
+        if self.owner() is owner:
+            self._owner = lambda: None
+
+    def owner(self) -> Any:
+        return self._owner()
+
+    def before_pass(self) -> None:
+        if (owner := self._owner()) is not None:
+            owner.before_pass()
 
     def trained(self) -> list[Tensor]:
         owner = self._owner()
@@ -45,6 +64,7 @@ class Watch:
         self._versions: list[int] = []
 
     def backward_pass(self) -> None:
+        self.before_pass()
         self._passes += 1
         if self._passes == 1 or self._warned:
             return
@@ -53,7 +73,8 @@ class Watch:
             if self._passes >= PASSES_BEFORE_WARNING:
                 self.warn(
                     "it is in no HiBSA. Pass the module itself, not a copy or its weights, as in "
-                    "`opt = HiBSA(opt, loss_module)`, and step that"
+                    "`opt = HiBSA(opt, loss_module)`, and step that, or call "
+                    "`attach(opt, loss_module)`"
                 )
             return
         # Micro-batches leave x alone, so most of it changes only if something else steps it.
@@ -64,7 +85,7 @@ class Watch:
         if self._moves >= PASSES_BEFORE_WARNING:
             self.warn(
                 "the model changes without a step of its HiBSA. Replace the other optimizer's "
-                "`step()` with the HiBSA's"
+                "`step()` with the HiBSA's, or `attach` the loss to that optimizer"
             )
 
     def step(self, recorded: bool) -> None:

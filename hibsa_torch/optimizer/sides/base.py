@@ -153,6 +153,9 @@ class MinSide(Side):
     def create_state(self) -> None:
         """Take the step with zero rates and gradients by which a checkpointer asks for state."""
 
+    def trained(self) -> list[Tensor]:
+        return self.params()
+
     def handles_scaling(self) -> bool:
         """Whether it can unscale its gradients and skip a step on the device, for GradScaler."""
         return False

@@ -1,7 +1,7 @@
 """A loss module as the max side. It holds y, and its forward pass has done the y-update."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -16,8 +16,13 @@ from ..arguments import is_auto
 from ..groups import Group, MaxGroup, Options
 from ..moves import Moves
 from ..saving.state_format import Record, replace_options
-from .base import MaxSide, MinSide, Sides, Step, Undo
+from .base import MaxSide, Sides, Step, Undo
 from .max_tensors import checked_max_options, max_group
+
+
+class Trained(Protocol):
+    def trained(self) -> list[Tensor]:
+        """Return the tensors of the min side."""
 
 
 class LossGroup(MaxGroup):
@@ -38,9 +43,9 @@ class LossGroup(MaxGroup):
 
 class MaxLoss(MaxSide):
     def __init__(
-        self, x: MinSide, loss: WeightedLoss, options: Options, taken: list[Group], r: int
+        self, x: Trained, loss: WeightedLoss, options: Options, taken: list[Group], r: int
     ) -> None:
-        super().__init__(x.state)
+        super().__init__({})
         self._x = x
         name = type(loss).__name__
         if any(getattr(other, "loss", None) is loss for other in taken):
@@ -73,9 +78,16 @@ class MaxLoss(MaxSide):
 
     def watch(self, problem: Sides) -> None:
         self.loss.ledger.watch.belongs_to(self)
+        self.loss.clock = None  # the optimizer counts the steps and saves the statistics
 
     def trained(self) -> list[Tensor]:
-        return self._x.params()
+        return self._x.trained()
+
+    def before_pass(self) -> None:
+        """`HiBSA.zero_grad` has dropped any record that is out of date."""
+
+    def remove(self) -> None:
+        """Another optimizer drives the loss from now on, and this one has no hooks."""
 
     def warn_of_standstill(self, cause: str) -> None:
         self.loss.ledger.watch.warn(cause)
@@ -126,10 +138,12 @@ class MaxLoss(MaxSide):
         """The update stays owed until the next forward pass."""
 
     def finish(self, iteration: Step) -> None:
-        step, gamma = iteration.rates[self.group]
+        self.end_step(iteration.r, *iteration.rates[self.group])
+
+    def end_step(self, r: Any, step: Scalar, gamma: Scalar) -> None:
         step, pull = (1.0, 1.0) if self._auto else (step, step * gamma)
-        if isinstance(iteration.r, Tensor):  # so that the loss keeps off the host as well
-            step = step if isinstance(step, Tensor) else torch.full_like(iteration.r, step)
+        if isinstance(r, Tensor):  # so that the loss keeps off the host as well
+            step = step if isinstance(step, Tensor) else torch.full_like(r, step)
         self._commit(step, pull)
         self._committed = False
         if not (torch.compiler.is_compiling() or is_capturing()):
@@ -164,7 +178,7 @@ class MaxLoss(MaxSide):
         return type(self.loss).__name__
 
     def save(self) -> dict[Group, Record]:
-        options = self.group.options | {"loss_state": dict(self.loss.state_dict())}
+        options = self.group.options | {"loss_state": self.loss.state_without_run()}
         rule_state = None
         if self._auto:
             options["auto_state"], rule_state = self.loss.saved_statistics()
@@ -175,7 +189,7 @@ class MaxLoss(MaxSide):
         checked_max_options(options, None)
         if "auto_state" in options and not self.loss.fits_auto(options["auto_state"], rule_state):
             raise ValueError(f"the {self.kind(self.group)}'s group has a damaged auto_state")
-        if _layout(options["loss_state"]) != _layout(self.loss.state_dict()):
+        if _layout(options["loss_state"]) != _layout(self.loss.state_without_run()):
             raise ValueError(
                 f"the {self.kind(self.group)}'s group has a damaged loss_state: "
                 f"{_layout(options['loss_state'])}"
