@@ -28,6 +28,7 @@ class Group:
         schedule: beta or gamma, as a number or a function of r.
         weight: its value in the latest step.
         follows_lr: False if the group has a step of its own, whatever stands under "lr".
+        side: for a max group, the side that must hear of a loss scaler.
         rewritten: whether an option was set from outside since the rates were last looked at.
     """
 
@@ -37,6 +38,7 @@ class Group:
     side_name: str
     follows_lr = True
     clock: Clock | None = None
+    side: Any = None
     hidden: tuple[str, ...] = ("prox", "surrogate")
     """Attributes that the view answers for but does not list, since trainers save what it lists."""
 
@@ -112,6 +114,8 @@ class GroupView(MutableMapping[str, Any], _Dict):
 
     def __getitem__(self, key: str) -> Any:
         group = self.group
+        if key == "params" and group.side is not None and workarounds.is_scaler_reading():
+            group.side.before_unscaling(group)
         if key in group.own_keys():
             return group.maximize if key == "maximize" else group.latest_weight()
         if key == "weight_decay" and key not in group.options:

@@ -139,11 +139,7 @@ class HiBSA(Stepping):
     def param_groups(self) -> list[dict[str, Any]]:
         problem = self._problem
         problem.groups()
-        reader = workarounds.reader()
-        if reader == "scaler":
-            for y in problem.ys:
-                y.before_unscaling()
-        elif reader == "loader" and self._must_nest_groups():
+        if workarounds.is_checkpoint_loader_reading() and self._must_nest_groups():
             return self._checkpoint_layout()[0]
         return problem.views
 
@@ -158,7 +154,7 @@ class HiBSA(Stepping):
 
     @property
     def state(self) -> Any:
-        if workarounds.reader() == "loader":
+        if workarounds.is_checkpoint_loader_reading():
             return self._checkpoint_layout()[1]
         return self._problem.x.shared_state()
 

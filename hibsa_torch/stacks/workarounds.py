@@ -68,15 +68,17 @@ def checkpointer_drops_tensorless_groups(count: int) -> bool:
     return False
 
 
-def reader() -> str | None:
-    """Say who reads `param_groups` or `state`, if it is a "scaler" or the checkpoint "loader"."""
+def is_checkpoint_loader_reading() -> bool:
+    """The loader takes the keys of a state dict from `param_groups` and `state`."""
     frame = sys._getframe(2)
     if _module(frame) == "accelerate.optimizer" and frame.f_back is not None:
         frame = frame.f_back
-    if _module(frame) in _SCALERS:
-        return "scaler"
-    loading = frame.f_code.co_name in ("_unflatten_optim_state_dict", "_split_optim_state_dict")
-    return "loader" if loading else None
+    return frame.f_code.co_name in ("_unflatten_optim_state_dict", "_split_optim_state_dict")
+
+
+def is_scaler_reading() -> bool:
+    """GradScaler judges the gradients, and may leave out the step, with no call to the optimizer."""
+    return _module(sys._getframe(2)) in _SCALERS
 
 
 def _callers(most: int) -> Iterator[FrameType]:

@@ -1,4 +1,5 @@
 import math
+import types
 
 import pytest
 import torch
@@ -146,3 +147,32 @@ def test_accumulation_planned_from_ids_is_the_simultaneous_variant():
     model, robust, _ = accumulate(robust_setup(gamma=0.5, recenter=0.0), data, "ids")
     assert_same_model(model, twin, 1e-6)
     assert_near(robust.weights, y, 1e-6)
+
+
+class Forwarding:
+    def __init__(self, inner):
+        self.inner = inner
+
+    def __getattr__(self, name):
+        return getattr(self.inner, name)
+
+
+def copying(inner):
+    return types.SimpleNamespace(param_groups=list(inner.param_groups), step=inner.step)
+
+
+@pytest.mark.parametrize("wrapper", [Forwarding, copying, lambda o: Forwarding(Forwarding(o))])
+def test_an_overflow_leaves_no_trace_behind_a_wrapper(wrapper):
+    ends = []
+    for factors in ([1, 1, math.inf, 1], [1, 1, 1]):
+        model, robust, y = small_model(), RobustLoss(3), leaf([1.0], torch.float32)
+        opt, scaler = HiBSA(model.parameters(), [robust, y]), torch.amp.GradScaler("cpu", 4.0)
+        wrapped, data = wrapper(opt), iter(batches(3))
+        for factor in factors:
+            batch = next(data) if factor == 1 else batches(5)[4]
+            model.zero_grad()
+            scaler.scale(factor * y * robust(sample_losses(model, batch), batch[2])).backward()
+            scaler.step(wrapped)
+            scaler.update()
+        ends.append((robust.weights.tolist(), y.item(), opt.iteration))
+    assert ends[0] == ends[1]

@@ -202,9 +202,13 @@ class MaxSide(Side):
     def pool(self) -> None:
         """Make the gradients the same on all ranks."""
 
+    def watch(self, problem: Sides) -> None:
+        for group in self.groups:
+            group.side = self
+
     @abstractmethod
-    def before_unscaling(self) -> None:
-        """A loss scaler is about to judge the gradients, and may then leave out the step."""
+    def before_unscaling(self, group: Group) -> None:
+        """A loss scaler is about to judge this group's gradients, and may then skip the step."""
 
     @abstractmethod
     def plan(self, iteration: Step, moves: Moves) -> None:

@@ -77,6 +77,7 @@ class MaxLoss(MaxSide):
         self.loss.configure(self.group.prox, self._auto)
 
     def watch(self, problem: Sides) -> None:
+        super().watch(problem)
         self.loss.ledger.watch.belongs_to(self)
         self.loss.clock = None  # the optimizer counts the steps and saves the statistics
 
@@ -121,7 +122,7 @@ class MaxLoss(MaxSide):
     def pool(self) -> None:
         """The forward pass has done so."""
 
-    def before_unscaling(self) -> None:
+    def before_unscaling(self, group: Group) -> None:
         self.loss.ledger.expire()
 
     def plan(self, iteration: Step, moves: Moves) -> None:

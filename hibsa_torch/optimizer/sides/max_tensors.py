@@ -74,7 +74,9 @@ class MaxTensors(MaxSide):
             for param, total in zip(params, summed(local, self.ranks), strict=True):
                 param.grad = total / size
 
-    def before_unscaling(self) -> None:
+    def before_unscaling(self, group: Group) -> None:
+        if group is not self.groups[0]:
+            return
         # Every rank must see an overflow, or only some would skip the step.
         self._pooled = False
         self.pool()
