@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
+from ..stacks.workarounds import can_reach
 from .advice.watch import Watch
 
 # In the metadata of a backward node that makes a record: whether it does so now.
@@ -77,12 +78,15 @@ class Ledger:
     """Takes a record when, and only when, the loss is differentiated.
 
     So a forward pass for evaluation leaves no trace, and `zero_grad` may come between the forward
-    and the backward pass.
+    and the backward pass. A pass that stops short of x, as for an attack on the inputs, counts
+    only in a step that has no other.
 
     Args:
         like: a tensor with the pooled rows' shape, device and dtype.
         for_pooling: completes the rows of one pass, with any that only pooled passes need.
     """
+
+    _stopped_short = False
 
     def __init__(self, like: Tensor, for_pooling: Callable[..., Any], watch: Watch) -> None:
         self.watch, self._for_pooling = watch, for_pooling
@@ -129,7 +133,7 @@ class Ledger:
     def is_empty(self) -> bool:
         """Whether the next backward pass would be the first of a step."""
         self.watch.before_pass()
-        return self.peek() is None or self._expired
+        return self.peek() is None or self._expired or self._stopped_short
 
     def discard(self, cleared: bool | Tensor) -> None:
         """Drop the record if x's gradients were cleared, which may be known on the device alone."""
@@ -148,9 +152,11 @@ class Ledger:
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
         record, plan, watched = self.peek(), self.plan, dict(vars(self.watch))
+        stopped_short = self._stopped_short
 
         def restore() -> None:
             self.reset(record, plan)
+            self._stopped_short = stopped_short
             vars(self.watch).update(watched)
 
         return restore
@@ -167,12 +173,15 @@ class Ledger:
     def _receive(self, record: Record, switch: dict[str, bool], _gradients: Any) -> None:
         if switch[_RECORDS]:
             self.watch.backward_pass()
-            self._add(record)
+            self._add(record, stopped_short=not can_reach(self.watch.trained))
 
-    def _add(self, record: Record) -> None:
+    def _add(self, record: Record, stopped_short: bool = False) -> None:
         if self._record is not None and not self._expired:
-            record = Record(self._pooled(self._record.totals, record.totals), None)
-        self._record, self._expired = record, False
+            if stopped_short == self._stopped_short:
+                record = Record(self._pooled(self._record.totals, record.totals), None)
+            elif stopped_short:
+                return
+        self._record, self._expired, self._stopped_short = record, False, stopped_short
 
     def _pooled(self, first: Totals, second: Totals) -> Totals:
         if first.place is None or second.place is None:

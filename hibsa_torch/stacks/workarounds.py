@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 _LIGHTNING = ("lightning.", "pytorch_lightning.", "lightning_fabric.")
 _CHECKPOINTER = "torch.distributed.checkpoint.state_dict"
@@ -97,3 +98,19 @@ def _module(frame: FrameType) -> str:
 def gradient_of(param: Tensor) -> Tensor | None:
     """FSDP 1 sets a flat parameter's gradient aside while the next backward pass runs."""
     return getattr(param, "_saved_grad_shard", None) if param.grad is None else param.grad
+
+
+def can_reach(params: Callable[[], list[Tensor]]) -> bool:
+    """Whether the backward pass under way gives these a gradient, or keeps its graph for later.
+
+    A pipeline schedule first differentiates the loss on uninitialised memory, for the shapes alone.
+    The zero-bubble ones also split each real pass in two. Autograd has no public way to ask.
+    """
+    is_whole_pass = torch.autograd._is_checkpoint_valid()
+    if is_whole_pass or torch._C._autograd._get_current_graph_task_keep_graph():
+        return True
+    try:
+        nodes = (get_gradient_edge(param).node for param in params() if param.requires_grad)
+        return any(map(torch._C._will_engine_execute_node, nodes))
+    except RuntimeError:  # which it raises for the inputs of `autograd.grad`
+        return True
