@@ -1,5 +1,6 @@
 """The iteration count, on the host or on the device."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -87,3 +88,9 @@ def undone_if(skipped: Tensor, tensors: list[Tensor]) -> Callable[[], None]:
             torch._foreach_copy_(same, [part.view(tensor.shape) for part, tensor in parts])
 
     return undo
+
+
+def is_recording() -> bool:
+    """Whether the ops that run now will be replayed without us, by a CUDA graph or `make_fx`."""
+    tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")  # which is slow to import
+    return is_capturing() or (tracing is not None and tracing.get_proxy_mode() is not None)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
+from .._clock import is_recording
 from ..stacks.workarounds import can_reach
 from .advice.watch import Watch
 
@@ -87,6 +88,9 @@ class Ledger:
     """
 
     _stopped_short = False
+    # A replayed graph runs no hook. It adds its records to the mailbox's own values instead.
+    _replayed_entries: int | None = None
+    _replays_read = False
 
     def __init__(self, like: Tensor, for_pooling: Callable[..., Any], watch: Watch) -> None:
         self.watch, self._for_pooling = watch, for_pooling
@@ -128,6 +132,9 @@ class Ledger:
             totals = Totals(delivered.unbind(), None, self._delivered)
             self.mailbox.grad, self._delivered = None, 0
             self._add(Record(totals, None))
+        if self._replayed_entries is not None and not self._replays_read:
+            self._replays_read, rows = True, self.mailbox.detach().clone()
+            self._add(Record(Totals(rows.unbind(), None, self._replayed_entries), None))
         return self._record
 
     def is_empty(self) -> bool:
@@ -148,6 +155,9 @@ class Ledger:
     def reset(self, record: Record | None = None, plan: Announcement | None = None) -> None:
         self._record, self.plan, self._expired = record, plan, False
         self.mailbox.grad, self._delivered = None, 0
+        if self._replayed_entries is not None:
+            self._replays_read = False
+            self.mailbox.detach().zero_()
 
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
@@ -163,15 +173,22 @@ class Ledger:
 
     def expire(self) -> None:
         """Let the record serve the coming step, but not a later one if that is left out."""
+        if self._expired and self._replayed_entries is not None:
+            self._replays_read = False
         self.peek()
         self._expired = True
+        if self._replayed_entries is not None:
+            self.mailbox.detach().zero_()
 
     def _before_delivery(self, _gradient: Tensor) -> None:
         self.watch.backward_pass()
         self._delivered += self._sent
 
     def _receive(self, record: Record, switch: dict[str, bool], _gradients: Any) -> None:
-        if switch[_RECORDS]:
+        if switch[_RECORDS] and is_recording():
+            self._replayed_entries, self._replays_read = record.totals.indexed(), False
+            self.mailbox.detach().add_(self._dense_rows(record.totals))
+        elif switch[_RECORDS]:
             self.watch.backward_pass()
             self._add(record, stopped_short=not can_reach(self.watch.trained))
 

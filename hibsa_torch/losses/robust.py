@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import count, fraction
+from .._clock import is_recording
 from .._ranks import Ranks, world_size
 from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
@@ -267,7 +268,8 @@ class RobustLoss(WeightedLoss):
     def _observe(self, totals: Totals) -> Groups:
         sums, counts, *others = totals.rows
         samples, passes = others[1] if others else counts, others[2] if others[2:] else None
-        all_fresh = not torch.compiler.is_compiling() and self._advice.all_are_fresh()
+        replayed = torch.compiler.is_compiling() or is_recording()
+        all_fresh = not replayed and self._advice.all_are_fresh()
         return Groups(
             sums, counts, samples, self._aged, passes, self._project, self._scored, all_fresh
         )

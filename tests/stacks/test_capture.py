@@ -8,7 +8,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox, schedules
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach, prox, schedules
 from tests.helpers import assert_near, leaf, through_disk
 
 pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
@@ -121,3 +121,32 @@ def test_a_schedule_of_ones_own_makes_the_scaler_decide():
     x = leaf([1.0], torch.float32)
     opt = HiBSA(torch.optim.AdamW([x], fused=True), RobustLoss(1), gamma=lambda r: 1 / r)
     assert not opt._step_supports_amp_scaling
+
+
+@pytest.mark.parametrize("rho", [0.05, "auto"])
+@pytest.mark.parametrize("attached", [False, True])
+def test_replayed_passes_with_an_eager_step_equal_the_eager_run(rho, attached, device):
+    def run(graphed):
+        with torch.device(device):
+            x, robust, bound = torch.zeros(1), RobustLoss(2), ConstrainedLoss(1, unit=1.0)
+            groups, targets = torch.arange(4) % 2, torch.tensor([0.0, 2.0, 0.0, 6.0])
+        x.requires_grad_().grad = torch.zeros_like(x)
+        opt = torch.optim.SGD([x], 0.02)
+        if attached:
+            attach(opt, robust, rho), attach(opt, bound, rho)
+        else:
+            opt = HiBSA(opt, [robust, bound], rho=rho)
+
+        def passes():
+            x.grad.zero_()
+            bound(robust((x - targets).square(), groups), x - 1).backward()
+
+        passes(), opt.step()
+        replay, done = captured(passes, device) if graphed else (passes, 1)
+        for step in range(1, 60):
+            if step >= done:  # one odd batch goes round the graph
+                (passes if step == 30 or not graphed else torch.no_grad()(replay))()
+            opt.step()
+        return torch.cat([x.detach(), robust.weights, bound.weights])
+
+    assert_near(run(True), run(False), 1e-4)
