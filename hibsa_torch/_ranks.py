@@ -25,13 +25,23 @@ def _group(ranks: Ranks) -> "dist.ProcessGroup | None":
     return None if isinstance(ranks, bool) else ranks
 
 
+def _meeting_place(tensors: list[Tensor], ranks: Ranks) -> torch.device:
+    """Return a device that the backend takes. NCCL takes no CPU tensor."""
+    for tensor in tensors:
+        if not tensor.is_cpu:
+            return tensor.device
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(_group(ranks)).split(",")]
+    return torch.device("cpu" if "cpu" in kinds else kinds[0])
+
+
 def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
     """Sum every tensor over the ranks, in one collective."""
-    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    device = _meeting_place(tensors, ranks)
+    flat = torch.cat([tensor.reshape(-1).to(device) for tensor in tensors])
     dist.all_reduce(flat, group=_group(ranks))
     parts = flat.split([tensor.numel() for tensor in tensors])
     return [
-        (part if like.is_complex() else part.real).to(like.dtype).view(like.shape)
+        (part if like.is_complex() else part.real).to(like).view(like.shape)
         for part, like in zip(parts, tensors, strict=True)
     ]
 
@@ -39,11 +49,12 @@ def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
 def concatenated(vectors: list[Tensor], ranks: Ranks) -> tuple[list[Tensor], slice]:
     """Join each vector over the ranks, in one collective. Also return this rank's place in them."""
     own = torch.stack([vector.double() for vector in vectors])  # exact for indices too
+    own = own.to(_meeting_place(vectors, ranks))
     parts = [torch.empty_like(own) for _ in range(world_size(ranks))]
     dist.all_gather(parts, own, group=_group(ranks))
     start = own_rank(ranks) * own.shape[1]
     rows = zip(torch.cat(parts, 1), vectors, strict=True)
-    return [row.to(like.dtype) for row, like in rows], slice(start, start + own.shape[1])
+    return [row.to(like) for row, like in rows], slice(start, start + own.shape[1])
 
 
 def is_sharded(tensor: Tensor) -> bool:

@@ -149,6 +149,8 @@ class RobustLoss(WeightedLoss):
         for name, given in (("losses", losses), ("sample_weights", sample_weights)):
             if given is not None and len(given) != len(groups):
                 raise ValueError(f"plan got {len(groups)} groups and {len(given)} {name}")
+        if losses is None and world_size(self.distributed) > 1:
+            self._go_to_the_model()
         rows = []
         for index, part in enumerate(groups):
             ids = self._grouping.as_tensor(part)

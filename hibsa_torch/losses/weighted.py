@@ -134,6 +134,11 @@ class WeightedLoss(Storage):
             self._ledger.watch.evaluated = True
         return with_gradients and self.training
 
+    def _go_to_the_model(self) -> None:
+        """Leave the CPU before any loss has shown the device, as a collective may need it."""
+        for param in self._ledger.watch.trained()[-1:] if self.weights.is_cpu else ():
+            self.to(param.device)
+
     def _over_ranks(self, totals: Totals) -> tuple[Totals, slice]:
         """Return the totals of all ranks, and the part of them that this rank's rows are for."""
         if world_size(self.distributed) == 1:

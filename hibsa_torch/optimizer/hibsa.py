@@ -246,6 +246,8 @@ class HiBSA(Stepping):
 
     def _saved(self) -> dict[str, Any]:
         if workarounds.is_checkpointer_calling():
+            if self.capturable and not self.iteration:  # our own state hid that x has none
+                self._problem.x.create_state()
             self._problem.complete_state()
         saved = self._problem.save()
         return state_format.without_tensorless_groups(saved) if self._must_nest_groups() else saved

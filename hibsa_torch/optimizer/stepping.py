@@ -73,8 +73,8 @@ class Stepping(Optimizer):
         problem, guarded = self._problem, self.nonfinite != "propagate"
         problem.groups()
         problem.check_rates()
-        if not (on_device or self.capturable):
-            problem.clock.move_to(None)
+        if not on_device:  # the model may have moved since the last step
+            problem.clock.move_to(problem.x.params()[0].device if self.capturable else None)
         r = problem.clock.next()
         return Iteration(problem.x, problem.ys, r, self.distributed, guarded, closure)
 

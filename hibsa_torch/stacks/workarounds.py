@@ -78,7 +78,7 @@ def is_checkpoint_loader_reading() -> bool:
 
 
 def is_scaler_reading() -> bool:
-    """GradScaler judges the gradients, and may leave out the step, with no call to the optimizer."""
+    """GradScaler judges the gradients, and may skip the step, with no call to the optimizer."""
     return _module(sys._getframe(2)) in _SCALERS
 
 

@@ -108,6 +108,18 @@ def test_checkpoints_round_trip_with_two_losses_and_a_tensor(flatten, wrap, tmp_
         assert_near(run[3].weights, whole[3].weights, 0)
 
 
+def test_a_capturable_optimizer_gets_its_moments_back(tmp_path):
+    def start():
+        return rank_jobs.robust_run(None, torch.optim.AdamW, capturable=True)
+
+    first, (model, _, opt) = plain_loop(*start(), batches(3)), (second := start())
+    dcp.save(rank_jobs.sharded_state(first[0], first[2]), checkpoint_id=tmp_path)
+    state = rank_jobs.sharded_state(model, opt)
+    dcp.load(state, checkpoint_id=tmp_path)
+    set_state_dict(model, opt, **state)
+    assert_same_run(plain_loop(*second, batches(2)), plain_loop(*first, batches(2)))
+
+
 def test_asking_for_the_state_before_any_step_changes_nothing():
     both = torch.nn.ParameterList([leaf([5.0]), leaf([5.0])])
     opt = HiBSA([both[0]], [both[1]], max_prox=lambda v, step: v.clamp(0, 1))

@@ -18,11 +18,13 @@ class Readout:
     def send(self, label: Any, values: Tensor) -> None:
         if type(values) is not Tensor:  # a fake tensor has no values
             return
+        backend: Any = getattr(torch, values.device.type, None)
         if values.is_cpu:
             self._sent.append((label, values, None))
-        elif values.is_cuda:
-            copy, arrived = values.to("cpu", non_blocking=True), torch.cuda.Event()
-            arrived.record(torch.cuda.current_stream(values.device))
+        elif hasattr(backend, "Event"):
+            copy, arrived = values.to("cpu", non_blocking=True), backend.Event()
+            has_streams = hasattr(backend, "current_stream")  # Apple's GPUs have a single one
+            arrived.record(*([backend.current_stream(values.device)] if has_streams else []))
             self._sent.append((label, copy, arrived))
 
     def take(self) -> list[tuple[Any, Tensor]]:

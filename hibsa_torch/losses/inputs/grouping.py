@@ -50,7 +50,7 @@ class Grouping:
         if losses.ndim != 1:
             losses, ids, sizes = losses.reshape(-1), ids.reshape(-1), sizes.reshape(-1)
         try:
-            bins = self._bins.take(ids if ids.device == self._device else ids.to(self._device))
+            bins = self._bins[ids if ids.device == self._device else ids.to(self._device)]
             sums = self._no_sums.index_add(0, bins, losses)
         except (IndexError, RuntimeError):
             self._refuse_wrong_ids(ids)

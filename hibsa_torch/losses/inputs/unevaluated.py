@@ -35,6 +35,9 @@ def shield(parts: list[Tensor], complete: Tensor) -> None:
 
 
 def _cleaned(complete: Tensor, gradients: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(
-        g if g is None else torch.where(complete, g, g.nan_to_num(0, 0, 0)) for g in gradients
-    )
+    def clean(gradient: Tensor) -> Tensor:
+        if gradient.device != complete.device:  # an infinity there is an overflow, and must show
+            return gradient.masked_fill(gradient.isnan(), 0)
+        return torch.where(complete, gradient, gradient.nan_to_num(0, 0, 0))
+
+    return tuple(gradient if gradient is None else clean(gradient) for gradient in gradients)

@@ -151,7 +151,7 @@ class MinSide(Side):
 
     @abstractmethod
     def create_state(self) -> None:
-        """Take the step with zero rates and gradients by which a checkpointer asks for state."""
+        """If there is no state yet, make it by a step with zero rates and gradients."""
 
     def trained(self) -> list[Tensor]:
         return self.params()

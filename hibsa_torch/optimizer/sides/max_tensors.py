@@ -203,6 +203,8 @@ class MaxTensors(MaxSide):
             entry["center"] = torch.zeros_like(wide)
             if wide.dtype != param.dtype:
                 entry["master"] = wide
+        elif entry["center"].device != param.device:
+            entry.update({name: tensor.to(param.device) for name, tensor in entry.items()})
         return entry
 
 

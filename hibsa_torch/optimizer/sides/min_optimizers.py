@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -125,7 +126,16 @@ class MinOptimizers(MinSide):
                 del vars(optimizer)["grad_scale"], vars(optimizer)["found_inf"]
 
     def create_state(self) -> None:
-        self._step_all()
+        params = self.params()
+        if any(optimizer.state for optimizer in self.optimizers):
+            return
+        with _without_gradients(params), _with_rates(dict.fromkeys(self._rated(), 0.0)):
+            for param in params:
+                param.grad = torch.zeros_like(param) if param.requires_grad else None
+            self._step_all()
+
+    def _rated(self) -> list[WrappedGroup]:
+        return [group for group in self.groups if group.options.get("lr") is not None]
 
     def clear(self, set_to_none: bool = True) -> None:
         for optimizer in self.optimizers:
