@@ -1,28 +1,38 @@
 """What the optimizer and the losses need from torch.distributed."""
 
-from typing import Any, TypeAlias
+import math
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-Ranks: TypeAlias = "bool | dist.ProcessGroup"
-"""True for the default process group if there is one, False for none, or a process group."""
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+
+Ranks: TypeAlias = "bool | dist.ProcessGroup | DeviceMesh"
+"""True for the default process group if there is one, False for none, a group, or a whole mesh."""
 _HAS_RANKS = dist.is_available()
 
 
 def world_size(ranks: Ranks) -> int:
     if ranks is False or not (_HAS_RANKS and dist.is_initialized()):
         return 1
-    return dist.get_world_size(_group(ranks))
+    return math.prod(dist.get_world_size(group) for group in _groups(ranks))
 
 
 def own_rank(ranks: Ranks) -> int:
-    return dist.get_rank(_group(ranks)) if world_size(ranks) > 1 else 0
+    rank = 0
+    for group in _groups(ranks) if world_size(ranks) > 1 else ():
+        rank = rank * dist.get_world_size(group) + dist.get_rank(group)
+    return rank
 
 
-def _group(ranks: Ranks) -> "dist.ProcessGroup | None":
-    return None if isinstance(ranks, bool) else ranks
+def _groups(ranks: Any) -> "list[dist.ProcessGroup | None]":
+    """Return the process groups, of which a mesh has one for each dimension."""
+    if hasattr(ranks, "get_all_groups"):
+        return ranks.get_all_groups()
+    return [None if isinstance(ranks, bool) else ranks]
 
 
 def _meeting_place(tensors: list[Tensor], ranks: Ranks) -> torch.device:
@@ -30,7 +40,8 @@ def _meeting_place(tensors: list[Tensor], ranks: Ranks) -> torch.device:
     for tensor in tensors:
         if not tensor.is_cpu:
             return tensor.device
-    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(_group(ranks)).split(",")]
+    backends = dist.get_backend_config(_groups(ranks)[0])
+    kinds = [pair.partition(":")[0] for pair in backends.split(",")]
     return torch.device("cpu" if "cpu" in kinds else kinds[0])
 
 
@@ -38,7 +49,8 @@ def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
     """Sum every tensor over the ranks, in one collective."""
     device = _meeting_place(tensors, ranks)
     flat = torch.cat([tensor.reshape(-1).to(device) for tensor in tensors])
-    dist.all_reduce(flat, group=_group(ranks))
+    for group in _groups(ranks):
+        dist.all_reduce(flat, group=group)
     parts = flat.split([tensor.numel() for tensor in tensors])
     return [
         (part if like.is_complex() else part.real).to(like).view(like.shape)
@@ -49,11 +61,13 @@ def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
 def concatenated(vectors: list[Tensor], ranks: Ranks) -> tuple[list[Tensor], slice]:
     """Join each vector over the ranks, in one collective. Also return this rank's place in them."""
     own = torch.stack([vector.double() for vector in vectors])  # exact for indices too
-    own = own.to(_meeting_place(vectors, ranks))
-    parts = [torch.empty_like(own) for _ in range(world_size(ranks))]
-    dist.all_gather(parts, own, group=_group(ranks))
+    whole = own.to(_meeting_place(vectors, ranks))
+    for group in reversed(_groups(ranks)):
+        parts = [torch.empty_like(whole) for _ in range(dist.get_world_size(group))]
+        dist.all_gather(parts, whole, group=group)
+        whole = torch.cat(parts, 1)
     start = own_rank(ranks) * own.shape[1]
-    rows = zip(torch.cat(parts, 1), vectors, strict=True)
+    rows = zip(whole, vectors, strict=True)
     return [row.to(like) for row, like in rows], slice(start, start + own.shape[1])
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._ranks import gathered
+
 Scalar = float | Tensor
 """A step length or weight: a number, or a tensor that broadcasts against the point."""
 
@@ -30,7 +32,7 @@ def as_array(value: Any) -> Any:
 def to_tensor(value: Any, device: str | None = None) -> Tensor:
     """Convert without losing precision: Python floats become float64."""
     if isinstance(value, Tensor):
-        return value
+        return gathered(value)
     if hasattr(value, "__array__") or hasattr(value, "toarray"):
         array = as_array(value)
         if array.dtype.kind != "O":

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import count, non_negative
-from .._ranks import Ranks, world_size
+from .._ranks import Ranks, gathered, world_size
 from .._tensors import Scalar
 from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
@@ -138,7 +138,7 @@ class ConstrainedLoss(WeightedLoss):
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise ValueError(f"the loss must be a scalar tensor, got {got}")
-        loss = loss.reshape(())
+        loss = gathered(loss).reshape(())
         parts, place = flat_values(self._layouts, loss, (inequalities, equalities), index)
         given = self._adopt(torch.cat(parts))
         place = None if place is None else place.to(given.device)

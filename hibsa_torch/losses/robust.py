@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import count, fraction
 from .._clock import is_recording
-from .._ranks import Ranks, world_size
+from .._ranks import Ranks, gathered, world_size
 from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
 from ..prox.base import ProxLike
@@ -34,7 +34,7 @@ class RobustLoss(WeightedLoss):
         prox: where the weights live. The default is the simplex: the worst group.
         floor: every group keeps this share of the uniform weight. The prox shares out the rest.
         distributed: pool the groups over the default process group if there is one (True), over
-            the given process group, or not at all (False).
+            the given process group or `DeviceMesh`, or not at all (False).
 
     Example:
         >>> from hibsa_torch import HiBSA
@@ -223,7 +223,7 @@ class RobustLoss(WeightedLoss):
                 losses, counts = self._grouping.by_name(losses)
             else:
                 losses = to_tensor(losses) if hasattr(losses, "shape") else joined("losses", losses)
-        losses = self._adopt(losses)
+        losses = self._adopt(gathered(losses))
         if not per_sample:
             if weights is not None:
                 raise ValueError("sample_weights need groups; per-group losses take counts")

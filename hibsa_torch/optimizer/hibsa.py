@@ -54,7 +54,7 @@ class HiBSA(Stepping):
             torch's optimizers do. "raise" and "skip" leave everything as it was, at the cost of
             waiting for the device and, with a closure, of a copy of the parameters.
         distributed: average y's gradients over the default process group if there is one (True),
-            over the given process group, or not at all (False).
+            over the given process group or `DeviceMesh`, or not at all (False).
         capturable: keep the iteration count and the schedules on the device, so that `step()` can
             be captured in a CUDA graph or compiled whole. Rates that change must be tensors there.
 

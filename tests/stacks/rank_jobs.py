@@ -236,7 +236,43 @@ def unevenly_probed_job():
     return torch.cat([outcome(model, bounds.weights), bounds.statistics["probes"]])
 
 
+def mesh_job(shape):
+    """The loss, a constraint by index and a plain y, all pooled over a mesh."""
+    mesh = init_device_mesh("cpu", shape) if dist.is_initialized() else True
+    model, y, rows = parallel("ddp"), leaf([0.5], torch.float32), torch.arange(12)
+    robust, bounds = RobustLoss(3, distributed=mesh), ConstrainedLoss(12, distributed=mesh)
+    opt = HiBSA(model.parameters(), [robust, bounds, y], 0.01, 0.05, distributed=mesh)
+    rows = rows[dist.get_rank() :: 2] if dist.is_initialized() else rows
+    for batch in batches(5):
+        opt.zero_grad()
+        losses = sample_losses(model, batch)[rows]
+        bounds(robust(losses, batch[2][rows]) + y * losses.mean(), losses, index=rows).backward()
+        opt.step()
+    return outcome(model, torch.cat([robust.weights, bounds.weights, y]))
+
+
+def dtensor_job(sharded):
+    """Losses, groups and constraints that are DTensors."""
+    from torch.distributed.tensor import Replicate, Shard, distribute_tensor
+
+    x, groups = torch.arange(8.0), torch.arange(8) % 3
+    if dist.is_initialized():
+        where = init_device_mesh("cpu", (2,)), [Shard(0) if sharded else Replicate()]
+        x, groups = distribute_tensor(x, *where), distribute_tensor(groups, *where)
+    robust, bound = RobustLoss(3), ConstrainedLoss(["mean"], 8)
+    opt = HiBSA([x.requires_grad_()], [robust, bound], 0.05, 0.05)
+    for _ in range(5):
+        opt.zero_grad()
+        (robust(x.square(), groups) + bound(x.sum(), {"mean": x.mean()}, x - 1)).backward()
+        opt.step()
+    return torch.cat([gathered(x.detach()), robust.weights, bound.weights])
+
+
 JOBS = {
+    "a mesh": lambda: mesh_job((2,)),
+    "a mesh of two dimensions": lambda: mesh_job((1, 2)),
+    "sharded losses": lambda: dtensor_job(sharded=True),
+    "replicated losses": lambda: dtensor_job(sharded=False),
     "ddp with probes": lambda: probed_job("ddp"),
     "ddp with probes by index": lambda: probed_job("ddp", indexed=True),
     "fsdp with probes": lambda: probed_job("fsdp"),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import count
+from ..._ranks import gathered
 from ..._tensors import to_tensor
 from .grouping import joined
 from .names import checked_names, unknown
@@ -58,6 +59,7 @@ class Layout:
     def _part(self, value: Any, like: Tensor, size: int) -> Tensor:
         if value is None:
             return like.new_full((size,), torch.nan)
+        value = gathered(value)
         part = joined(self.kind, value)
         return (part if part is value else part.to(like)).reshape(-1)
 
@@ -118,7 +120,7 @@ def flat_values(
     if len(kinds) != 1:
         raise ValueError("with index, pass either inequalities or equalities")
     layout = layouts[kinds[0]]
-    index = index if isinstance(index, Tensor) else torch.as_tensor(index)
+    index = gathered(index) if isinstance(index, Tensor) else torch.as_tensor(index)
     if index.is_floating_point() or index.dtype == torch.bool:
         raise TypeError(f"index must hold integers, got {index.dtype}")
     index = index.reshape(-1).long()

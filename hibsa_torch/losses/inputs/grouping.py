@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._ranks import gathered
 from ..._tensors import as_array, to_tensor
 from .names import unknown
 
@@ -33,9 +34,9 @@ class Grouping:
         self._device = like.device
 
     def by_ids(self, losses: Tensor, groups: Any, weights: Any = None) -> tuple[Tensor, Tensor]:
-        ids = groups
+        ids = gathered(groups)
         if not (isinstance(ids, Tensor) and ids.dtype == torch.int64 and ids.shape == losses.shape):
-            ids = self.as_tensor(groups)
+            ids = self.as_tensor(ids)
             if ids.shape == (*losses.shape, self.size) and ids.numel() != losses.numel():
                 if not (ids.is_floating_point() or ids.dtype == torch.bool):
                     raise ValueError(
@@ -128,7 +129,7 @@ class Grouping:
     def as_tensor(self, groups: Any) -> Tensor:
         """Return ids, names or a membership matrix as a tensor."""
         if isinstance(groups, Tensor):
-            return groups
+            return gathered(groups)
         if hasattr(groups, "__array__"):
             array = as_array(groups)
             if array.dtype.kind in "biuf":
@@ -166,9 +167,10 @@ class Grouping:
 def joined(name: str, values: Any) -> Tensor:
     """Return a tensor, array, number or list of them as one tensor, keeping their gradients."""
     if isinstance(values, Tensor):
-        return values
+        return gathered(values)
     if isinstance(values, str) or not isinstance(values, Sequence):
         values = [values]
+    values = [gathered(value) for value in values]
     like = next((value for value in values if isinstance(value, Tensor)), None)
     try:
         parts = [to_tensor(value) for value in values]
