@@ -90,6 +90,7 @@ class Storage(nn.Module):
         return {key: value for key, value in self.state_dict().items() if not key.startswith(_RUN)}
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        self._undo_narrowing()
         super()._save_to_state_dict(state, prefix, keep_vars)
         if self.clock is not None:
             state.update({prefix + _RUN + name: t for name, t in vars(self.run_state).items()})
@@ -126,6 +127,7 @@ class Storage(nn.Module):
 
     def _adopt(self, values: Tensor) -> Tensor:
         """Move to the device of `values`, and return them in the precision of the weights."""
+        self._undo_narrowing()
         device, dtype = self._place
         if values.dtype == dtype and values.device == device:
             return values
@@ -135,6 +137,16 @@ class Storage(nn.Module):
             compiling = torch.compiler.is_compiling()
             (torch.compiler.disable(self._move) if compiling else self._move)(values)
         return values.to(self._place[1])
+
+    def _undo_narrowing(self) -> None:
+        """FSDP 1 casts buffers by swapping their data, which no hook sees and `_wide` outlasts."""
+        if self.weights.dtype.itemsize < 4 and "_wide" in vars(self):
+            for name, wide in self._wide.items():
+                self.get_buffer(name).data = wide.to(self.weights.device)
+            self._remember_buffers()
+
+    def _remember_buffers(self) -> None:
+        self._wide = {name: buffer.detach() for name, buffer in self.named_buffers(recurse=False)}
 
     def _move(self, values: Tensor) -> None:
         with torch.inference_mode(False):
@@ -149,6 +161,7 @@ class Storage(nn.Module):
             narrowed = result.is_floating_point() and result.element_size() < 4
             return tensor.to(result.device) if narrowed else result
 
+        self._undo_narrowing()
         empty = self._on_meta()
         super()._apply(at_least_float32, recurse)
         self._fill_in(empty, self.weights.device)  # `to_empty` leaves garbage
@@ -157,6 +170,7 @@ class Storage(nn.Module):
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
+        self._undo_narrowing()
         saved = state.get(prefix + "weights")
         if saved is not None and saved.dtype == torch.float64:
             self.double()
@@ -170,6 +184,7 @@ class Storage(nn.Module):
             real = [buffer.device for buffer in self.buffers() if not buffer.is_meta]
             self._buffers.update({name: buffer.clone() for name, buffer in self.named_buffers()})
             self._fill_in(self._on_meta(), real[0] if real else torch.device("cpu"))
+        self._remember_buffers()
         if run and (saved is None or saved.shape == self.weights.shape):  # else torch raises
             self._load_run(run)
 
@@ -185,6 +200,7 @@ class Storage(nn.Module):
         super().__setstate__(state)
         if "_steps" not in state:
             migrate_loss(self)
+        self._remember_buffers()
 
     def _on_meta(self) -> list[str]:
         return [name for name, buffer in self.named_buffers() if buffer.is_meta]
@@ -195,10 +211,12 @@ class Storage(nn.Module):
         like = torch.empty(self._size, dtype=dtype, device=device)
         in_place = vars(self).get("_place") == (like.device, dtype)
         if in_place and not names and all(buffer.dtype == dtype for buffer in self.buffers()):
+            self._remember_buffers()
             return  # keep the addresses, which a captured graph may hold
         fresh = self._fresh_buffers(like) if names else {}
         for name, buffer in self.named_buffers():
             self._buffers[name] = fresh[name] if name in names else buffer.to(dtype)
+        self._remember_buffers()
         self._built_on_meta &= like.is_meta
         self._place: tuple[torch.device, torch.dtype] = (like.device, dtype)
         kept = self.statistics and not any(tensor.is_meta for tensor in self.statistics.values())

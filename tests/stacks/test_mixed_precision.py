@@ -176,3 +176,17 @@ def test_an_overflow_leaves_no_trace_behind_a_wrapper(wrapper):
             scaler.update()
         ends.append((robust.weights.tolist(), y.item(), opt.iteration))
     assert ends[0] == ends[1]
+
+
+@pytest.mark.parametrize("then", ["train", "save", "load"])
+def test_buffers_whose_data_was_swapped_for_bfloat16_lose_no_bit(then):
+    run, twin = (plain_loop(*robust_setup(), batches(3)) for _ in range(2))
+    for buffer in run[1].buffers():
+        buffer.data = buffer.bfloat16()  # as FSDP 1 does
+    if then == "save":
+        torch.testing.assert_close(run[1].state_dict(), twin[1].state_dict(), atol=0, rtol=0)
+    if then == "load":
+        run[1].load_state_dict(plain_loop(*twin, batches(1))[1].state_dict())
+        run[0].load_state_dict(twin[0].state_dict())
+        run[2].iteration += 1
+    assert_same_run(plain_loop(*run, batches(3)), plain_loop(*twin, batches(3)))
