@@ -9,7 +9,7 @@ from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch import callbacks, loggers
 
-from hibsa_torch import HiBSA, RobustLoss
+from hibsa_torch import HiBSA, RobustLoss, attach
 from tests.helpers import (
     ROOT,
     assert_near,
@@ -230,3 +230,19 @@ def test_accelerate_resumes(accelerator, tmp_path):
     whole = plain_loop(*robust_setup(wrap=torch.optim.AdamW), data)
     assert_same_model(model, whole[0])
     assert_near(robust.weights, whole[1].weights, 0)
+
+
+@pytest.mark.parametrize("attached", [False, True])
+@pytest.mark.filterwarnings("ignore:Full backward hook is firing")
+def test_opacus_gets_a_warning_that_its_bound_is_broken(attached):
+    import opacus
+
+    model, robust = opacus.GradSampleModule(small_model()), RobustLoss(3)
+    inner = torch.optim.SGD(model.parameters())
+    private = {"noise_multiplier": 1.0, "max_grad_norm": 1.0, "expected_batch_size": 12}
+    opt = opacus.optimizers.DPOptimizer(inner if attached else HiBSA(inner, robust), **private)
+    if attached:
+        attach(opt, robust)
+    with pytest.warns(UserWarning, match="breaks per-sample privacy") as caught:
+        plain_loop(model, robust, opt, batches(3))
+    assert sum("privacy" in str(warning.message) for warning in caught) == 1

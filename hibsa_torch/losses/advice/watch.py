@@ -4,6 +4,7 @@ import warnings
 import weakref
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 # Fewer could be a check of the gradients, or parameters that are perturbed and put back.
@@ -32,7 +33,7 @@ class Watch:
         self.name = name
         self.evaluated = False
         self._owner: Any = lambda: None
-        self._warned = False
+        self._warned = self._checked_privacy = False
         self.restart()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -41,7 +42,7 @@ class Watch:
     def belongs_to(self, owner: Owner) -> None:
         if self.owner() not in (None, owner):
             self.owner().remove()
-        self._owner = weakref.ref(owner)
+        self._owner, self._checked_privacy = weakref.ref(owner), False
         self.restart()
 
     def disown(self, owner: Owner) -> None:
@@ -89,6 +90,8 @@ class Watch:
             )
 
     def step(self, recorded: bool) -> None:
+        if recorded and not self._checked_privacy and not torch.compiler.is_compiling():
+            self._check_privacy()
         if self.evaluated and not recorded:
             self.warn(
                 "it is in eval mode, which `model.eval()` also sets for a loss that the model "
@@ -96,6 +99,16 @@ class Watch:
             )
         self.evaluated = False
         self.restart()
+
+    def _check_privacy(self) -> None:
+        self._checked_privacy = True
+        if any(hasattr(tensor, "grad_sample") for tensor in self.trained()):  # as Opacus sets
+            warnings.warn(
+                f"a {self.name} breaks per-sample privacy bounds, such as those of Opacus: each "
+                "sample changes the weights, and so the gradients of all others, with no clipping "
+                "or noise. The reported epsilon does not hold",
+                stacklevel=2,
+            )
 
     def warn(self, cause: str) -> None:
         if not self._warned:
