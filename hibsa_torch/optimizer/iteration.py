@@ -53,11 +53,11 @@ class Iteration:
             y.plan(self, moves)
         return moves
 
-    def alternate(self, first_call_done: bool) -> None:
+    def alternate(self, first_call_done: bool, per_batch: bool) -> None:
         """Update the x-blocks in order and then y."""
         for y in self.ys:
             y.check_alternation()
-        for index, block in enumerate(self.x.blocks(per_batch=first_call_done)):
+        for index, block in enumerate(self.x.blocks(per_batch)):
             if index > 0 or not first_call_done:
                 loss = self.evaluate(block)
                 self.first_loss = loss if index == 0 else self.first_loss

@@ -116,22 +116,24 @@ class Stepping(Optimizer):
 
     def _closure_step(self, closure: Closure) -> Any:
         iteration = self._begin(closure)
-        from_lightning = workarounds.is_lightning(closure)
-        if from_lightning:
+        first_call_done = per_batch = workarounds.is_lightning(closure)
+        if first_call_done:
             self._problem.zeroed = False
+            params = [param for side in iteration.sides for param in side.params()]
+            closure = workarounds.LightningClosure(closure, params)
             with torch.enable_grad():
                 loss = closure()
             iteration = self._begin(closure)  # its hooks may have changed the rates
-            iteration.first_loss = loss
+            iteration.first_loss, per_batch = loss, not closure.left_backward_to_us
             if loss is None and not iteration.gradients():
                 return None
-            if not self._problem.zeroed:
+            if per_batch and not self._problem.zeroed:
                 # The gradients are from earlier passes too, which a second call could not repeat.
                 self._simultaneous_step()
                 return loss
         undos = [side.snapshot() for side in iteration.sides if iteration.guarded]
         try:
-            iteration.alternate(first_call_done=from_lightning)
+            iteration.alternate(first_call_done, per_batch)
         except BaseException as error:
             for undo in undos:
                 undo()

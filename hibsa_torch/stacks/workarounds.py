@@ -26,6 +26,31 @@ def is_lightning(closure: Callable[[], Any]) -> bool:
     return module.startswith(_LIGHTNING)
 
 
+class LightningClosure:
+    """Lightning wraps a closure of manual optimisation alike, whether or not that differentiates.
+
+    Under its DDP, only the module's `manual_backward` reduces the gradients.
+    """
+
+    def __init__(self, closure: Callable[[], Any], params: list[Tensor]) -> None:
+        self._closure, self._params, self.left_backward_to_us = closure, params, False
+
+    def __call__(self) -> Any:
+        before = [(param.grad, getattr(param.grad, "_version", 0)) for param in self._params]
+        loss = self._closure()
+        untouched = (
+            param.grad is None or (param.grad is old and param.grad._version == version)
+            for param, (old, version) in zip(self._params, before, strict=True)
+        )
+        if getattr(loss, "grad_fn", None) is not None and all(untouched):
+            self.left_backward_to_us = True
+            for param in self._params:
+                param.grad = None
+            module = next(iter(getattr(self._closure, "args", ())), None)
+            getattr(module, "manual_backward", Tensor.backward)(loss)
+        return loss
+
+
 def is_trainers_wrapper(optimizer: Any) -> bool:
     packages = ("accelerate.", "deepspeed.", *_LIGHTNING)
     return any(kind.__module__.startswith(packages) for kind in type(optimizer).__mro__)

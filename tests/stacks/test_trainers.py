@@ -246,3 +246,23 @@ def test_opacus_gets_a_warning_that_its_bound_is_broken(attached):
     with pytest.warns(UserWarning, match="breaks per-sample privacy") as caught:
         plain_loop(model, robust, opt, batches(3))
     assert sum("privacy" in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.parametrize("wrap", [list, with_decay_split])
+@pytest.mark.parametrize("zeroes", [False, True])
+def test_lightning_takes_a_closure_that_leaves_backward_to_the_optimizer(wrap, zeroes):
+    class Manual(Task):
+        def training_step(self, batch, index):
+            def closure():
+                if zeroes:
+                    self.zero_grad()
+                return Task.training_step(self, batch, index)
+
+            self.optimizers().step(closure=closure)
+
+    task = Manual(wrap)
+    task.automatic_optimization = False
+    model, robust, opt = plain = robust_setup(wrap=None if wrap is list else wrap)
+    for batch in batches(4):
+        opt.step(lambda batch=batch: robust(sample_losses(model, batch), batch[2]))
+    assert_same_run(fit(task, batches(4))[0], plain)
