@@ -18,7 +18,7 @@ _HAS_RANKS = dist.is_available()
 def world_size(ranks: Ranks) -> int:
     if ranks is False or not (_HAS_RANKS and dist.is_initialized()):
         return 1
-    return math.prod(dist.get_world_size(group) for group in _groups(ranks))
+    return math.prod([dist.get_world_size(group) for group in _groups(ranks)])
 
 
 def own_rank(ranks: Ranks) -> int:
