@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -54,3 +55,11 @@ def test_no_modules_import_each_other_in_a_circle():
         ROOT / "hibsa_torch/optimizer/problem.py" in graph[ROOT / "hibsa_torch/optimizer/hibsa.py"]
     )
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_one_file_alone_looks_at_frames_or_patches():
+    signs = r"_getframe|currentframe|inspect\.stack|f_back|\.__init__ = |method-assign"
+    sources = ROOT.glob("hibsa_torch/**/*.py")
+    assert [path.name for path in sources if re.search(signs, path.read_text())] == [
+        "workarounds.py"
+    ]

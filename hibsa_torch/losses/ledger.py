@@ -87,6 +87,7 @@ class Ledger:
         for_pooling: completes the rows of one pass, with any that only pooled passes need.
     """
 
+    exchanged = False  # whether the ranks have pooled a record, since `Join` last looked
     _stopped_short = False
     # A replayed graph runs no hook. It adds its records to the mailbox's own values instead.
     _replayed_entries: int | None = None

@@ -143,6 +143,7 @@ class WeightedLoss(Storage):
         """Return the totals of all ranks, and the part of them that this rank's rows are for."""
         if world_size(self.distributed) == 1:
             return totals, slice(None)
+        self._ledger.exchanged = True
         if totals.place is None:
             return Totals(tuple(summed(list(totals.rows), self.distributed))), slice(None)
         (*rows, place), own = concatenated([*totals.rows, totals.place], self.distributed)

@@ -1,18 +1,21 @@
 """Driving a loss module from the hooks of an optimizer that stays itself."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from .._clock import Clock, is_capturing, runs_on_device, undone_if, weight_on_device
+from .._ranks import world_size
 from ..losses.weighted import WeightedLoss
 from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
 from . import arguments, wrappable
 from .gradient_watch import GradientWatch
 from .groups import Options
+from .sides.base import MaxSide
 from .sides.max_loss import MaxLoss
 
 
@@ -88,13 +91,23 @@ class Attachment:
         self._gradients = GradientWatch(self._params, loss.ledger.discard)
         if self._capturable:
             self._clock.move_to(self._first_params[0].device)
+        self.ys: list[MaxSide] = [self._side]
+        if world_size(loss.distributed) > 1:
+            from .join import enlist  # not every build of torch has torch.distributed
+
+            enlist(self, self._layers[-1])
 
     @property
     def iteration(self) -> int:
         return self._clock.read()
 
+    @iteration.setter
+    def iteration(self, steps: int) -> None:
+        self._clock.set(steps)
+
     def remove(self) -> None:
         """Take all hooks away. The loss keeps its state, and can be attached again."""
+        self.ys.clear()
         self._gradients.stop()
         while self._hooks:
             self._hooks.pop().remove()
@@ -103,6 +116,13 @@ class Attachment:
     def trained(self) -> list[Tensor]:
         """Return x: the model's tensors, and any that a trainer steps in their place."""
         return list(dict.fromkeys(self._first_params + self._params()))
+
+    def wrapped(self) -> list[Any]:
+        """Under `Join`, the optimizer answers for itself."""
+        return []
+
+    def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
+        """The count is taken from another rank at the end."""
 
     def before_pass(self) -> None:
         """A backward pass is about to add to the loss's record."""

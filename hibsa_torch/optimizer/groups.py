@@ -127,6 +127,8 @@ class GroupView(MutableMapping[str, Any], _Dict):
 
     def __setitem__(self, key: str, value: Any) -> None:
         group = self.group
+        if key == "params" and isinstance(value, list) and _is_foreign(value, group.params):
+            workarounds.refuse_deepspeed()
         if key in ("maximize", "loss") and key in self:
             if value is not self[key] and value != self[key]:
                 raise ValueError(f"a group's {key!r} cannot change; add a new group instead")
@@ -167,3 +169,7 @@ class GroupView(MutableMapping[str, Any], _Dict):
 
     def copy(self) -> Options:
         return dict(self.items())
+
+
+def _is_foreign(new: list[Tensor], old: list[Tensor]) -> bool:
+    return bool(old) and set(map(id, new)).isdisjoint(map(id, old))

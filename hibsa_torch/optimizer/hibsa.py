@@ -242,7 +242,7 @@ class HiBSA(Stepping):
         if world_size(self.distributed) > 1:
             from .join import enlist  # not every build of torch has torch.distributed
 
-            enlist(self._problem)
+            enlist(self._problem, self)
 
     def _saved(self) -> dict[str, Any]:
         if workarounds.is_checkpointer_calling():

@@ -1,59 +1,83 @@
 """Uneven inputs under `DDP.join()`.
 
-A rank that has run out of data answers DDP's collectives with zeros, and must answer ours too.
-`model.join()` takes no further participants, so HiBSA enlists itself when a `Join` is built.
+A rank that has run out of data answers DDP's collectives with zeros, and must answer ours too. It
+cannot see whether the others are training with the losses, so they tell it in each forward pass.
 """
 
-import functools
 import weakref
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
+import torch
 import torch.distributed as dist
-from torch.distributed.algorithms.join import Join, Joinable, JoinHook
+from torch import Tensor
+from torch.distributed.algorithms.join import Joinable, JoinHook
 from torch.nn.parallel import DistributedDataParallel
 
 from ..losses.weighted import WeightedLoss
-from .problem import Problem
-
-# The last collective of DDP's forward pass. The losses' come after it and before the gradients'.
-_END_OF_FORWARD = "_check_global_requires_backward_grad_sync"
-
-_problems: "weakref.WeakSet[Problem]" = weakref.WeakSet()
+from ..stacks import workarounds
+from .sides.base import MaxSide
 
 
-def enlist(problem: Problem) -> None:
-    """Take part in every later `Join` of a model that this optimizer trains."""
-    _problems.add(problem)
-    if not hasattr(Join.__init__, "enlists_hibsa"):
-        Join.__init__ = _enlisting(Join.__init__)  # type: ignore[method-assign]
+class Run(Protocol):
+    """A `HiBSA`'s problem, or an attachment."""
+
+    ys: list[MaxSide]
+    iteration: int
+
+    def trained(self) -> list[Tensor]:
+        """Return the tensors of the min side."""
+
+    def wrapped(self) -> list[Any]:
+        """Return the optimizers that only this run may step."""
+
+    def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
+        """Count the others' step, and take the wrapped optimizers' part in it."""
 
 
-def _enlisting(construct: Any) -> Any:
-    @functools.wraps(construct)
-    def construct_with_hibsa(join: Join, joinables: list[Any], *args: Any, **options: Any) -> None:
-        listed: list[Any] = []
-        for joinable in joinables:
-            if not (isinstance(joinable, WeightedLoss) or hasattr(joinable, "stationarity_gap")):
-                listed.append(joinable)
-            if isinstance(joinable, DistributedDataParallel):
-                listed += [_Shadow(joinable, problem) for problem in _training(joinable)]
-        construct(join, listed, *args, **options)
-
-    construct_with_hibsa.enlists_hibsa = True  # type: ignore[attr-defined]
-    return construct_with_hibsa
+# Each run, oldest first, with the identity of its optimizer.
+_runs: "weakref.WeakKeyDictionary[Run, int]" = weakref.WeakKeyDictionary()
 
 
-def _training(model: DistributedDataParallel) -> list[Problem]:
-    """Return the newest optimizer of this model, if it has one. Older ones may linger."""
+def enlist(run: Run, optimizer: object) -> None:
+    """Take part in every later `Join` of a model that this run trains."""
+    _runs[run] = id(optimizer)
+    workarounds.rewrite_joinables(_with_shadows)
+
+
+def _with_shadows(joinables: list[Any]) -> list[Any]:
+    listed: list[Any] = []
+    covered: list[Any] = []
+    for item in joinables:
+        if hasattr(item, "stationarity_gap") or isinstance(item, WeightedLoss):
+            continue
+        listed.append(item)
+        if isinstance(item, DistributedDataParallel) and (runs := _training(item)):
+            listed.append(_Shadow(item, runs))
+            covered += listed[-1].inner
+    wrapped = [o for item in joinables if hasattr(item, "stationarity_gap") for o in _inner(item)]
+    listed += [optimizer for optimizer in wrapped if optimizer not in listed]
+    return [item for item in listed if item not in covered]
+
+
+def _inner(hibsa: Any) -> list[Joinable]:
+    return [optimizer for optimizer in hibsa._problem.wrapped() if isinstance(optimizer, Joinable)]
+
+
+def _training(model: DistributedDataParallel) -> list[Run]:
+    """Return the runs of this model's newest optimizer. Older ones may linger."""
     params = set(model.parameters())
-    found = [problem for problem in _problems if not params.isdisjoint(problem.x.params())]
-    return sorted(found, key=lambda problem: problem.serial)[-1:]
+    found = [run for run in _runs if run.ys and not params.isdisjoint(run.trained())]
+    return [run for run in found if _runs[run] == _runs[found[-1]]]
 
 
 class _Shadow(Joinable, JoinHook):
-    def __init__(self, model: DistributedDataParallel, problem: Problem) -> None:
+    def __init__(self, model: DistributedDataParallel, runs: list[Run]) -> None:
         super().__init__()
-        self.model, self.problem = model, problem
+        self.model, self.runs, self.ys = model, runs, [y for run in runs for y in run.ys]
+        self.inner = [o for run in runs for o in run.wrapped() if isinstance(o, Joinable)]
+        self._announced = self._took_part = self._use_is_due = False
+        self._in_use = True
 
     @property
     def join_device(self) -> Any:
@@ -64,40 +88,77 @@ class _Shadow(Joinable, JoinHook):
         return self.model.join_process_group
 
     def join_hook(self, **options: Any) -> JoinHook:
-        if not options.get("divide_by_initial_world_size", True):
-            raise ValueError(
-                "the losses weigh each rank's samples for the whole world, so "
-                "divide_by_initial_world_size=False would count them twice; leave it True"
-            )
-        end_of_forward = getattr(type(self.model), _END_OF_FORWARD)
-
-        def answer_the_losses(is_joined_rank: bool) -> Any:
-            result = end_of_forward(self.model, is_joined_rank)
-            for y in self.problem.ys if is_joined_rank else ():
-                y.answer_forward(self.join_device)
-            return result
-
-        setattr(self.model, _END_OF_FORWARD, answer_the_losses)
+        self._divides_by_all = options.get("divide_by_initial_world_size", True)
+        self._inner_hooks = [optimizer.join_hook(**options) for optimizer in self.inner]
+        self._ask, self._release = workarounds.intercept_sync_flag(self.model, self._exchange)
         return self
 
+    def _exchange(self, is_joined_rank: bool) -> bool | None:
+        """Stand in for DDP's flag, which is never negative. A negative one comes first if we do."""
+        if is_joined_rank:
+            flag = self._summed(0.0).item()
+            self._announced = flag < 0
+            if not self._announced:
+                return flag != 0
+        else:
+            self._announced = self._expects_use()
+            if self._announced:
+                self._summed(-1.0)
+        self._took_part |= self._announced
+        will_sync = self._ask(is_joined_rank)
+        for y in self.ys if is_joined_rank else ():
+            y.answer_forward(self.join_device)
+        return will_sync
+
+    def _expects_use(self) -> bool:
+        """Whether this forward pass trains y, as the one before did if it could have."""
+        used = [y.take_exchange() for y in self.ys]
+        if self._use_is_due:
+            self._in_use = any(used)
+            if self._in_use and not self._divides_by_all:
+                raise ValueError(
+                    "the losses weigh each rank's samples for the whole world, so "
+                    "divide_by_initial_world_size=False would count them twice; leave it True"
+                )
+        syncs = self.model.require_backward_grad_sync
+        self._use_is_due = torch.is_grad_enabled() and any(y.would_exchange(syncs) for y in self.ys)
+        steps_shards = bool(self.inner) and torch.is_grad_enabled() and syncs
+        return (self._use_is_due and self._in_use) or steps_shards
+
+    def _summed(self, value: float) -> Tensor:
+        flag = torch.full((1,), value, device=self.join_device)
+        dist.all_reduce(flag, group=self.join_process_group)
+        return flag
+
     def main_hook(self) -> None:
-        if self.model.require_forward_param_sync:  # else the others are accumulating
-            for y in self.problem.ys:
-                y.clear()
-                y.pool()
+        if not (self._announced and self.model.require_forward_param_sync):
+            return  # the others are evaluating, or accumulating
+        for y in self.ys:
+            y.clear()
+            y.pool()
+            y.clear()
+        with torch.no_grad():
+            self.runs[0].step_as_joined(self._step_inner)
+
+    def _step_inner(self) -> None:
+        for hook in self._inner_hooks:
+            hook.main_hook()
 
     def post_hook(self, is_last_joiner: bool) -> None:
         """Give every rank the y of one that trained to the end, as DDP does for the model."""
-        vars(self.model).pop(_END_OF_FORWARD, None)
-        group, problem = self.join_process_group, self.problem
-        ranks: list[Any] = [None] * dist.get_world_size(group)
-        dist.all_gather_object(ranks, (is_last_joiner, dist.get_rank(), problem.iteration), group)
-        _, source, problem.iteration = max(ranks)
-        problem.complete_state()
-        for y in problem.ys:
-            y.clear()
-            for tensor in y.learned():
-                shared = tensor.detach().to(self.join_device)
-                dist.broadcast(shared, source, group)
-                tensor.detach().copy_(shared)
-            y.note_overwritten()
+        self._release()
+        for hook in self._inner_hooks:
+            hook.post_hook(is_last_joiner)
+        group = self.join_process_group
+        for run in self.runs if self._took_part else ():
+            ranks: list[Any] = [None] * dist.get_world_size(group)
+            dist.all_gather_object(ranks, (is_last_joiner, dist.get_rank(), run.iteration), group)
+            _, source, run.iteration = max(ranks)
+            for y in run.ys:
+                y.complete_state()
+                y.clear()
+                for tensor in y.learned():
+                    shared = tensor.detach().to(self.join_device)
+                    dist.broadcast(shared, source, group)
+                    tensor.detach().copy_(shared)
+                y.note_overwritten()

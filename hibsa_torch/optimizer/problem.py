@@ -1,7 +1,7 @@
 """The two sides of one optimizer, and the list of their groups."""
 
-import itertools
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from .._checks import fraction
 from .._clock import Clock
 from .._ranks import Ranks
+from ..stacks import workarounds
 from . import arguments
 from .groups import Group, GroupView, Options
 from .mistakes import RateWatch
@@ -20,8 +21,6 @@ from .sides.min_optimizers import MinOptimizers
 from .sides.min_tensors import MinTensors
 from .wrappable import is_optimizer
 
-_serials = itertools.count()
-
 
 class Problem:
     """Everything of a `HiBSA` that changes, kept apart because Lightning's wrapper copies it.
@@ -29,7 +28,6 @@ class Problem:
     Attributes:
         x, ys: the min side, and the max sides that have a group.
         views: the optimizer's `param_groups`.
-        serial: larger for optimizers that were built later.
         zeroed: whether `zero_grad` was called since this was last set to False.
     """
 
@@ -43,7 +41,6 @@ class Problem:
     ) -> None:
         self.state: dict[Any, Any] = defaultdict(dict)
         self.clock, self.skipped = Clock(), 0
-        self.serial = next(_serials)
         self.zeroed = self._state_is_complete = False
         self.views: list[Any] = []
         self.ys: list[MaxSide] = []
@@ -80,10 +77,24 @@ class Problem:
     def sides(self) -> list[Side]:
         return [self.x, *self.ys]
 
+    def trained(self) -> list[Tensor]:
+        return self.x.params()
+
+    def wrapped(self) -> list[Any]:
+        return self.x.optimizers if isinstance(self.x, MinOptimizers) else []
+
+    def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
+        if isinstance(self.x, MinOptimizers):
+            self.x.step_by(step_wrapped, self.clock.next())
+        self.count_step()
+
     def groups(self) -> list[Group]:
         """Return the groups in the order of `views`, after any change made behind our back."""
         self.x.refresh(self.clock)
         if len(self.views) != len(self._listed):
+            kept = [view.group for view in self.views if isinstance(view, GroupView)]
+            if len(kept) == len(self.views) and kept == [g for g in self._listed if g.params]:
+                self._refuse_deepspeed()
             self.arrange(list(self.views))
         if self.x.groups[-1] not in self._listed:
             self._list_new_groups()
@@ -159,6 +170,11 @@ class Problem:
         self._state_is_complete = False
         if self.iteration:
             self.complete_state()
+
+    def _refuse_deepspeed(self) -> None:
+        given, self.views[:] = list(self.views), [GroupView(group) for group in self._listed]
+        workarounds.refuse_deepspeed()
+        self.views[:] = given
 
     def _kinds(self) -> dict[Group, str]:
         order = self.groups()

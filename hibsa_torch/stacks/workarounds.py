@@ -3,6 +3,7 @@
 They call an optimizer's ordinary methods and offer no hook, so most are known by who is calling.
 """
 
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from types import FrameType
@@ -139,3 +140,39 @@ def can_reach(params: Callable[[], list[Tensor]]) -> bool:
         return any(map(torch._C._will_engine_execute_node, nodes))
     except RuntimeError:  # which it raises for the inputs of `autograd.grad`
         return True
+
+
+def refuse_deepspeed() -> None:
+    """DeepSpeed drops each group that has no tensors, and swaps the others' for flat copies."""
+    if "deepspeed" in sys.modules:
+        raise ValueError(
+            "DeepSpeed rebuilds an optimizer's groups, after which HiBSA's max side could not "
+            "move. Give it the plain optimizer, and call `hibsa_torch.attach(optimizer, loss)`"
+        )
+
+
+def rewrite_joinables(rewrite: Callable[[list[Any]], list[Any]]) -> None:
+    """`DDP.join()` takes no further participants, so they are added when its `Join` is built."""
+    from torch.distributed.algorithms.join import Join
+
+    construct = Join.__init__
+    if hasattr(construct, "enlists_hibsa"):
+        return
+
+    @functools.wraps(construct)
+    def rewriting(join: Join, joinables: list[Any], *args: Any, **options: Any) -> None:
+        construct(join, rewrite(list(joinables)), *args, **options)
+
+    rewriting.enlists_hibsa = True  # type: ignore[attr-defined]
+    Join.__init__ = rewriting  # type: ignore[assignment, method-assign]
+
+
+def intercept_sync_flag(model: Any, handler: Callable[..., Any]) -> tuple[Any, Callable[[], Any]]:
+    """Return DDP's own exchange of its flag, and a function that puts it back.
+
+    A joined rank answers the forward and the backward pass in one hook. The losses' collectives
+    lie between the two, and this method is the last of the forward pass.
+    """
+    name = "_check_global_requires_backward_grad_sync"
+    setattr(model, name, handler)
+    return functools.partial(getattr(type(model), name), model), lambda: vars(model).pop(name, None)

@@ -15,7 +15,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach, prox
 from hibsa_torch._ranks import gathered
 from hibsa_torch.problems import Decentralized, solve_as_agent
 from tests.helpers import batches, leaf, plain_loop, sample_losses, small_model, through_disk
@@ -125,6 +125,53 @@ def uneven_job(max_side, explicit=False, rho=0.03):
         plain_loop(model, y, opt, own_batches(12))
     weights = y.weights if max_side == "robust" else y
     return torch.cat([outcome(model, weights), torch.tensor([opt.iteration])])
+
+
+def attached_uneven_job():
+    model, robust = parallel("ddp"), RobustLoss(3)
+    opt = torch.optim.SGD(model.parameters(), 0.05)
+    handle, data = attach(opt, robust), own_batches()
+    if dist.is_initialized():
+        with model.join():
+            plain_loop(model, robust, opt, data[: 2 + 3 * dist.get_rank()])
+    else:
+        plain_loop(model, robust, opt, data[:2] + [[t[5:] for t in batch] for batch in data[2:]])
+    return torch.cat([outcome(model, robust.weights), torch.tensor([handle.iteration])])
+
+
+def bystander_job(use):
+    """A HiBSA exists, but the joined loop evaluates, or trains with another optimizer."""
+    model, robust, _opt = robust_run("ddp")
+    other, joined = torch.optim.SGD(model.parameters(), 0.05), dist.is_initialized()
+    robust.train(use != "eval mode")
+    join = model.join(divide_by_initial_world_size=False) if joined else contextlib.nullcontext()
+    no_sync = model.no_sync() if joined and use == "no_grad" else contextlib.nullcontext()
+    with torch.set_grad_enabled(use != "no_grad"), no_sync, join:
+        for batch in batches(5)[: 2 + 3 * dist.get_rank() if joined else 5]:
+            other.zero_grad()
+            losses = sample_losses(model, batch)
+            if use != "no_grad":
+                (losses.mean() if robust.training else robust(losses, batch[2])).backward()
+                other.step()
+    return outcome(model, robust.weights)
+
+
+def joined_zero_job():
+    """Each rank steps its shard of ZeRO, as torch's own `Join` has it, whoever is listed."""
+    ends = []
+    for listed in ("torch alone", "hibsa", "inner"):
+        model, robust = parallel("ddp"), RobustLoss(3, floor=1.0)
+        opt = inner = ZeroRedundancyOptimizer(model.parameters(), torch.optim.SGD, lr=0.05)
+        if listed != "torch alone":
+            opt = HiBSA(inner, robust, rho=0.0)
+        with Join([model, opt if listed == "hibsa" else inner]):
+            for batch in batches(2 + 3 * dist.get_rank()):
+                opt.zero_grad()
+                losses = sample_losses(model, batch)
+                (losses.mean() + (0 if opt is inner else 0 * robust(losses, batch[2]))).backward()
+                opt.step()
+        ends.append(outcome(model, robust.weights))
+    return ends
 
 
 def overflow_job():
@@ -282,6 +329,10 @@ JOBS = {
     "join with the optimizer listed": lambda: uneven_job("robust", explicit=True),
     "join under auto, and a further epoch": lambda: uneven_job("robust", rho="auto"),
     "join with y as a tensor": lambda: uneven_job("tensor"),
+    "join under attach": attached_uneven_job,
+    "join without gradients": lambda: bystander_job("no_grad"),
+    "join with the loss in eval mode": lambda: bystander_job("eval mode"),
+    "join with another optimizer": lambda: bystander_job("another optimizer"),
     "overflow on one rank": overflow_job,
     "zero, consolidated": lambda: zero_job("whole"),
     "zero, a shard for each rank": lambda: zero_job("shards"),
@@ -315,6 +366,7 @@ def data_parallel(folder):
         robust_job("ddp")
         robust_job("ddp", rho="auto")
     results["unevenly probed"] = unevenly_probed_job() if HAS_FSDP2 else None
+    results["joined zero"] = joined_zero_job()
     results["collectives"] = [call.args[0].numel() for call in spy.call_args_list]
     for wrap in (list, torch.optim.AdamW) if HAS_FSDP2 else ():
         model, _, opt = plain_loop(*robust_run("fsdp", wrap), own_batches()[:3])

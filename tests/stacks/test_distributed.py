@@ -57,6 +57,11 @@ def test_a_probe_on_one_rank_alone_starts_no_collective(two_ranks):
     assert first[-1] == 5
 
 
+def test_join_keeps_the_part_of_a_wrapped_optimizer(two_ranks):
+    for alone, *wrapped in (rank["joined zero"] for rank in two_ranks):
+        assert_near(torch.stack(wrapped), alone.expand(2, -1), 0)
+
+
 def test_the_loss_costs_one_small_collective_a_step(two_ranks):
     assert two_ranks[0]["collectives"] == [6] * 10
 

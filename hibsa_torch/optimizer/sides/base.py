@@ -199,6 +199,14 @@ class MaxSide(Side):
         return
 
     @abstractmethod
+    def would_exchange(self, ends_step: bool) -> bool:
+        """Whether a training pass that began now would make this side call a collective."""
+
+    @abstractmethod
+    def take_exchange(self) -> bool:
+        """Return whether it has called one since this was last asked."""
+
+    @abstractmethod
     def pool(self) -> None:
         """Make the gradients the same on all ranks."""
 

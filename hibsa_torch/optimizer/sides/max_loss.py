@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._clock import is_capturing
-from ..._ranks import copy_into
+from ..._ranks import copy_into, world_size
 from ..._tensors import Scalar
 from ...losses.weighted import WeightedLoss
 from ...prox.base import check_prox
@@ -107,7 +107,15 @@ class MaxLoss(MaxSide):
         self.loss.note_overwritten()
 
     def answer_forward(self, device: torch.device) -> None:
-        self.loss.contribute_nothing(device)
+        if self.would_exchange(ends_step=True):
+            self.loss.contribute_nothing(device)
+
+    def would_exchange(self, ends_step: bool) -> bool:
+        return self.loss.training and world_size(self.loss.distributed) > 1
+
+    def take_exchange(self) -> bool:
+        exchanged, self.loss.ledger.exchanged = self.loss.ledger.exchanged, False
+        return exchanged
 
     def clear(self, set_to_none: bool = True) -> None:
         self.loss.ledger.reset()

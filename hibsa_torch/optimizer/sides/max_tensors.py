@@ -63,12 +63,19 @@ class MaxTensors(MaxSide):
         super().clear(set_to_none)
         self._pooled = False
 
+    def would_exchange(self, ends_step: bool) -> bool:
+        return ends_step and world_size(self.ranks) > 1
+
+    def take_exchange(self) -> bool:
+        return vars(self).pop("_exchanged", False)
+
     def pool(self) -> None:
         """Average the gradients, since y usually lives outside the DDP module."""
         if self._pooled or (size := world_size(self.ranks)) == 1:
             return
         params = [param for param in self.params() if param.requires_grad and not is_sharded(param)]
         if params:
+            self._exchanged = True
             # Every rank must send the same layout, even one whose batch left a tensor unused.
             local = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
             for param, total in zip(params, summed(local, self.ranks), strict=True):

@@ -109,6 +109,10 @@ class MinOptimizers(MinSide):
     def plan(self, block: list[WrappedGroup], iteration: Step, moves: Moves) -> None:
         moves.calls.append(partial(self._step, {group: iteration.rates[group] for group in block}))
 
+    def step_by(self, stand_in: Callable[[], None], r: Any) -> None:
+        """Take step r, with something else in place of the optimizers' own `step`."""
+        self._step({group: group.rates(r) for group in self.groups}, stand_in)
+
     def handles_scaling(self) -> bool:
         """Whether a step that the device skips, as fused optimizers can, leaves x as it is."""
         fused = all(getattr(o, "_step_supports_amp_scaling", False) for o in self.optimizers)
@@ -210,25 +214,25 @@ class MinOptimizers(MinSide):
         for key in set(_OURS) - group.theirs:
             group.options.pop(key, None)
 
-    def _step(self, rates: dict[WrappedGroup, tuple[Any, float]]) -> None:
+    def _step(self, rates: dict[WrappedGroup, tuple[Any, float]], stand_in: Any = None) -> None:
         resting = [param for group in self.groups if group not in rates for param in group.params]
         damped = {group: step for group, (step, _) in rates.items() if group.schedule != 0}
         if resting or damped:
             with _without_gradients(resting), _with_rates(damped):
-                self._step_all()
+                self._step_all(stand_in)
         else:
-            self._step_all()
+            self._step_all(stand_in)
         for group, (step, _) in rates.items():
             if group.prox is not None:
                 params = [param for param in group.params if param.grad is not None]
                 if params:
                     project(params, step, group.prox)
 
-    def _step_all(self) -> None:
+    def _step_all(self, stand_in: Callable[[], None] | None = None) -> None:
         self.stepping = True
         try:
-            for optimizer in self.optimizers:
-                optimizer.step()
+            for step in [stand_in] if stand_in else [o.step for o in self.optimizers]:
+                step()
         finally:
             self.stepping = False
 
