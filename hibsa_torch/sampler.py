@@ -1,5 +1,6 @@
-"""Batches that hold every group equally often."""
+"""Batches that hold every group equally often, or in given shares."""
 
+import itertools
 import math
 import warnings
 import zlib
@@ -12,12 +13,11 @@ from torch.utils.data import Sampler
 
 from ._checks import count
 from ._ranks import Ranks, own_rank, world_size
-from .losses.inputs.grouping import IGNORED
+from .sampling import draws
+from .sampling.epochs import Cursor, Pass, TrainersEpoch
+from .sampling.members import members_of, tiny_groups
+from .sampling.shares import Shares
 
-# A group is tiny if it has fewer samples than this, and an equal share of the data's size would
-# repeat each more often than that. On Adult, 93 repeats of 28 samples are learned by heart, and 13
-# of 197 are not.
-FEW_SAMPLES, MANY_REPEATS = 100, 50
 # A spared group still comes once in this many batches, well within what `RobustLoss` waits for it.
 LONGEST_GAP = 25
 
@@ -26,12 +26,17 @@ class GroupBalancedSampler(Sampler[list[int]]):
     """A `batch_sampler` for `DataLoader` in which the groups take turns.
 
     Within an epoch, a group repeats a sample only once it has used all of its own. Every rank
-    draws the same joined batch and takes its share, and each batch follows from its number alone.
+    draws the same joined batch and takes its share. Each pass is a new, whole epoch, except that
+    the first after `load_state_dict` goes on where the saved one stopped.
 
     Args:
-        groups: the id or name of each sample. Samples with the id -100 are never drawn.
+        groups: the id or name of each sample, as a list, tensor, array or column of a table.
+            Samples with the id -100 are never drawn.
         batch_size: the samples in one rank's batch.
         batches: the batches in an epoch. The default gives as many samples as the data have.
+        shares: in place of equal turns, each group's proportion, as a list by id or a dict. Or a
+            `RobustLoss`, whose weights are read every 10 batches. A group without weight still
+            comes about that often.
         spare_tiny: draw the samples of a tiny group only as often as shuffling would, or once in
             25 batches if that is more, so that the model does not learn them by heart. `RobustLoss`
             with `rho="auto"` makes up its weight. Tiny means fewer than 100 samples, each of which
@@ -55,15 +60,19 @@ class GroupBalancedSampler(Sampler[list[int]]):
         batch_size: int,
         *,
         batches: int | None = None,
+        shares: Any = None,
         spare_tiny: bool | None = None,
         seed: int = 0,
         distributed: Ranks = True,
     ) -> None:
         self.batch_size, self.seed = count("batch_size", batch_size), count("seed", seed, least=0)
-        self._ranks, self._rank = world_size(distributed), own_rank(distributed)
-        members = _members_of(groups)
+        self._batches = None if batches is None else count("batches", batches)
+        self.distributed = distributed
+        members = members_of(groups)
         self._samples = sum(map(len, members.values()))
-        tiny = _tiny_groups(members)
+        if shares is not None and spare_tiny:
+            raise ValueError("shares sets how often each group is drawn; drop spare_tiny=True")
+        tiny = tiny_groups(members) if shares is None else []
         if tiny and spare_tiny is None:
             warnings.warn(
                 f"group {tiny[0]!r} has only {len(members[tiny[0]])} samples, which equal turns "
@@ -71,94 +80,125 @@ class GroupBalancedSampler(Sampler[list[int]]):
                 "train with rho='auto', or spare_tiny=False to keep the turns",
                 stacklevel=2,
             )
-        least = self._samples / max(LONGEST_GAP * self.batch_size * self._ranks, len(members))
-        spared = [members.pop(group) for group in tiny if spare_tiny]
-        self._spared = [indices.repeat(math.ceil(least / len(indices))) for indices in spared]
+        self._spared = [members.pop(group) for group in tiny if spare_tiny]
         self._members = list(members.values())
-        whole = self._samples // (self.batch_size * self._ranks)
-        self.batches = max(whole, 1) if batches is None else count("batches", batches)
-        self.position = 0
+        self._shares = None if shares is None else Shares(shares, list(members))
+        self._cursor, self.sampler = Cursor(), TrainersEpoch()
+
+    @property
+    def batches(self) -> int:
+        return self._batches or max(self._samples // self._joined_size, 1)
+
+    @batches.setter
+    def batches(self, batches: int) -> None:
+        self._batches = count("batches", batches)
+
+    @property
+    def position(self) -> int:
+        position, asked = self._cursor.position, self._cursor.asked
+        moves = asked and asked[-1] != position // self.batches
+        return asked[-1] * self.batches if moves else position
+
+    @position.setter
+    def position(self, position: int) -> None:
+        self._cursor.restore(count("position", position, least=0))
+
+    @property
+    def began_at(self) -> int:
+        """The position at which the latest pass began."""
+        return self._cursor.began_at
+
+    @property
+    def was_restored(self) -> bool:
+        """Whether its position has ever been set or loaded."""
+        return self._cursor.ever_restored
 
     def __len__(self) -> int:
-        return self.batches
+        return self.batches * len(self._served_ranks())
 
     def __iter__(self) -> Iterator[list[int]]:
-        """Yield what is left of the present epoch."""
-        epoch, done = divmod(self.position, self.batches)
-        for batch in self._draw(epoch)[done:, self._rank :: self._ranks]:
-            self.position += 1
-            yield batch.tolist()
+        return Pass(self._pass())
 
     def set_epoch(self, epoch: int) -> None:
-        """Go to the start of this epoch, unless it is the present one. Epochs also follow alone."""
-        if self.position // self.batches != count("epoch", epoch, least=0):
-            self.position = epoch * self.batches
+        """Make the next pass this epoch. Epochs also follow each other without this."""
+        if count("epoch", epoch, least=0) != self.sampler.epoch:
+            self._cursor.asked.append(epoch)
 
-    def state_dict(self, batches_done: int | None = None) -> dict[str, int]:
+    def state_dict(self, batches_done: int | None = None) -> dict[str, Any]:
         """Return the state. With workers, which fetch ahead, say how many batches were used."""
         done = self.position if batches_done is None else count("batches_done", batches_done, 0)
-        return self._identity() | {"position": done}
+        state: dict[str, Any] = self._identity() | {"position": done}
+        if self._cursor.attempt and done % self.batches:
+            state["attempt"] = self._cursor.attempt
+        if self._shares is not None and self._shares.loss is not None:
+            # No copy: a loader that fetches ahead takes the state some batches before it is saved.
+            state["shares"] = self._shares.history
+        return state
 
-    def load_state_dict(self, state: dict[str, int]) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the state. Where the ranks decide the batches, they must exist by now."""
         for name, ours in self._identity().items():
             if state[name] != ours:
                 raise ValueError(f"the state was saved with {name}={state[name]}, not {ours}")
-        self.position = state["position"]
+        self._cursor.restore(state["position"], state.get("attempt", 0))
+        if self._shares is not None:
+            self._shares.history = {int(at): s for at, s in state.get("shares", {}).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_cursor" not in state:  # pickled by version 0.2
+            state = dict(state, _shares=None, sampler=TrainersEpoch())
+            state |= {"_cursor": Cursor(state.pop("position")), "_batches": state.pop("batches")}
+            state["distributed"] = state.pop("_ranks") > 1
+        vars(self).update(state)
+
+    @property
+    def _joined_size(self) -> int:
+        return self.batch_size * world_size(self.distributed)
+
+    def _served_ranks(self) -> range:
+        """Accelerate deals batches out itself, and shows it by taking charge of `sampler`."""
+        dealt_out = not isinstance(self.sampler, TrainersEpoch) or self.sampler.generator
+        rank = own_rank(self.distributed)
+        return range(world_size(self.distributed)) if dealt_out else range(rank, rank + 1)
 
     def _identity(self) -> dict[str, int]:
         return {
             "seed": self.seed,
             "batches": self.batches,
-            "joined_batch_size": self.batch_size * self._ranks,
+            "joined_batch_size": self._joined_size,
             "spared_groups": len(self._spared),
             "groups": len(self._members) + len(self._spared),
             "samples": self._samples,
         }
 
-    def _draw(self, epoch: int) -> Tensor:
+    def _pass(self) -> Iterator[tuple[list[int], bool]]:
+        """Yield each batch, and whether it is the last."""
+        cursor, batches, served = self._cursor, self.batches, self._served_ranks()
+        restored, ranks = cursor.restored, world_size(self.distributed)
+        cursor.begin(batches, self.sampler.epoch)
+        if isinstance(self.sampler, TrainersEpoch):
+            self.sampler.epoch = None
+        epoch, done = divmod(cursor.position, batches)
+        if self._shares is not None:
+            self._shares.keep(range(epoch * batches, (epoch + restored) * batches))
+        drawn = itertools.islice(self._draw(epoch, cursor.attempt), done, batches)
+        for number, joined in enumerate(drawn, done + 1):
+            cursor.position = epoch * batches + number
+            for rank in served:
+                yield joined[rank::ranks].tolist(), number == batches and rank == served[-1]
+
+    def _draw(self, epoch: int, attempt: int) -> Iterator[Tensor]:
         # Mixed, so that seed 0 in epoch 1 does not repeat seed 1 in epoch 0.
-        generator = torch.Generator().manual_seed(zlib.crc32(f"{self.seed},{epoch}".encode()))
-        slots = self.batches * self.batch_size * self._ranks
-        if not self._spared:
-            return self._in_turns(slots, generator).view(self.batches, -1)
-        pool = torch.cat(self._spared)
-        # Rounded at random, so that short epochs draw them too.
-        chance = torch.rand((), generator=generator, device="cpu").item()
-        size = int(slots * len(pool) / self._samples + chance)
-        is_spared = _shuffles(slots, slots, generator) < size
-        drawn = pool.new_empty(slots)
-        drawn[is_spared] = pool[_shuffles(size, len(pool), generator)]
-        drawn[~is_spared] = self._in_turns(slots - size, generator)
-        return drawn.view(self.batches, -1)
-
-    def _in_turns(self, slots: int, generator: torch.Generator) -> Tensor:
-        turns = -(-slots // len(self._members))
-        drawn = [m[_shuffles(turns, len(m), generator)] for m in self._members]
-        order = _shuffles(turns * len(drawn), len(drawn), generator).view(turns, len(drawn))
-        return torch.stack(drawn, 1).gather(1, order).flatten()[:slots]
-
-
-def _tiny_groups(members: dict[Any, Tensor]) -> list[Any]:
-    share = sum(map(len, members.values())) / len(members)
-    least = min(FEW_SAMPLES, share / MANY_REPEATS)
-    return [group for group, indices in members.items() if len(indices) < least]
-
-
-def _shuffles(length: int, size: int, generator: torch.Generator) -> Tensor:
-    """Return the start of a chain of permutations of range(size)."""
-    keys = torch.rand(-(-length // size), size, generator=generator, device="cpu")
-    return keys.argsort(1).flatten()[:length]
-
-
-def _members_of(groups: Any) -> dict[Any, Tensor]:
-    members: dict[Any, list[int]] = {}
-    for index, group in enumerate(groups.tolist() if hasattr(groups, "tolist") else groups):
-        group = group.item() if isinstance(group, Tensor) and group.numel() == 1 else group
-        group = group[0] if isinstance(group, list) and len(group) == 1 else group
-        if isinstance(group, float | list | Tensor):
-            raise TypeError(f"groups needs one integer id or name for each sample, got {group!r}")
-        if group is not None and group != IGNORED:
-            members.setdefault(group, []).append(index)
-    if not members:
-        raise ValueError("groups has no sample to draw")
-    return {group: torch.tensor(indices, device="cpu") for group, indices in members.items()}
+        key = f"{self.seed},{epoch}" + (f",{attempt}" if attempt else "")
+        generator = torch.Generator().manual_seed(zlib.crc32(key.encode()))
+        size, first, shares = self._joined_size, epoch * self.batches, self._shares
+        if shares is not None:
+            return draws.by_shares(
+                self._members, lambda number: shares.at(first + number, size), size, generator
+            )
+        groups = len(self._members) + len(self._spared)
+        least = self._samples / max(LONGEST_GAP * size, groups)
+        spared = [indices.repeat(math.ceil(least / len(indices))) for indices in self._spared]
+        pool = torch.cat([self._members[0][:0], *spared])
+        slots, share = self.batches * size, len(pool) / self._samples
+        return iter(draws.in_turns(self._members, pool, share, slots, generator).view(-1, size))

@@ -1,10 +1,13 @@
 from unittest import mock
 
+import pandas as pd
 import pytest
 import torch
 from torch.utils.data import DataLoader
+from torchdata.stateful_dataloader import StatefulDataLoader
 
-from hibsa_torch import GroupBalancedSampler, sampler
+from hibsa_torch import GroupBalancedSampler, RobustLoss, sampler
+from tests.helpers import assert_near, through_disk
 
 GROUPS = torch.tensor([0] * 40 + [1] * 5 + [7] * 3 + [-100] * 4)
 
@@ -57,13 +60,13 @@ def test_a_tiny_group_takes_its_turns_with_a_warning_unless_that_was_chosen():
 
 
 def test_the_ranks_share_one_joined_batch():
-    shares = []
+    shares, built_early = [], [GroupBalancedSampler(GROUPS, 3) for _ in range(2)]
     for rank in range(2):
         with (
             mock.patch.object(sampler, "world_size", return_value=2),
             mock.patch.object(sampler, "own_rank", return_value=rank),
         ):
-            shares.append(list(GroupBalancedSampler(GROUPS, 3)))
+            shares.append(list(built_early[rank]))
     joined = [sorted(a + b) for a, b in zip(*shares, strict=True)]
     assert joined == [sorted(batch) for batch in GroupBalancedSampler(GROUPS, 6)]
 
@@ -91,3 +94,114 @@ def test_refusals():
         GroupBalancedSampler([0.5], 1)
     with pytest.raises(ValueError, match="no sample"):
         GroupBalancedSampler([-100], 1)
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_pass_after_a_peek_is_whole_and_fresh(workers):
+    peeked = GroupBalancedSampler(GROUPS, 6)
+    loader = DataLoader(range(52), batch_sampler=peeked, num_workers=workers)
+    first = next(iter(loader))
+    rest = list(loader)
+    assert len(rest) == 8
+    assert not rest[0].equal(first)
+    peeked.set_epoch(0)
+    assert_near(torch.stack(list(loader)), list(GroupBalancedSampler(GROUPS, 6)), 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*set_vital")
+@pytest.mark.parametrize("workers", [0, 1])
+@pytest.mark.parametrize("stop", [3, 12, 24, 33])
+@pytest.mark.parametrize("follows", [False, True])
+def test_torchdata_resumes_it(workers, stop, follows):
+    def run(state=None, used=0):
+        robust = RobustLoss(8)
+        drawn = GroupBalancedSampler(GROUPS, 6, batches=24, shares=robust if follows else None)
+        loader = StatefulDataLoader(range(52), batch_sampler=drawn, num_workers=workers)
+        if state:
+            loader.load_state_dict(state)
+        batches, saved = [], None
+        robust.weights[0] = used / 48
+        while used < 48:
+            for batch in loader:
+                batches.append(batch.tolist())
+                used += 1
+                robust.weights[0] = used / 48
+                saved = through_disk(loader.state_dict()) if used == stop else saved
+        return batches, saved
+
+    whole, state = run()
+    assert run(state, stop)[0] == whole[stop:]
+
+
+def test_fixed_shares_are_met_in_every_batch_and_exactly_in_the_long_run():
+    drawn = torch.tensor(
+        list(GroupBalancedSampler(GROUPS, 10, batches=400, shares={0: 6, 1: 3.7, 7: 0.3}))
+    )
+    counts = torch.stack([(GROUPS[drawn] == group).sum(1) for group in (0, 1, 7)], 1)
+    assert (counts - torch.tensor([6, 3.7, 0.3])).abs().max() < 1
+    assert_near(counts.sum(0), [2400, 1480, 120], 2)
+    assert drawn.flatten().bincount()[:40].unique().tolist() == [60]
+
+
+def test_shares_follow_the_weights_by_name_and_starve_no_group():
+    robust, names = RobustLoss(["b", "a"]), ["a"] * 10 + ["b"] * 10
+    drawn = GroupBalancedSampler(names, 8, batches=100, shares=robust)
+    for weights, of_b in (([0.75, 0.25], 600), ([0.0, 1.0], 10)):
+        robust.weights.copy_(torch.tensor(weights))
+        assert_near((torch.tensor(list(drawn)) >= 10).sum(), of_b, 1)
+
+
+@pytest.mark.parametrize(
+    ("shares", "message"),
+    [
+        ([1, 1], "none for group 7"),
+        ({0: 1, 1: 1, 7: 1, 9: 2}, "group 9 has a share of 2, but no samples"),
+        ({0: 1, 1: -1, 7: 1}, "group 1 must be finite and non-negative, got -1"),
+        (RobustLoss(2), "has no group 7"),
+    ],
+)
+def test_shares_that_do_not_fit_are_refused(shares, message):
+    with pytest.raises(ValueError, match=message):
+        GroupBalancedSampler(GROUPS, 6, shares=shares)
+
+
+NAMES = ["b", "a", "b", "b"]
+COLUMNS = [
+    pd.Series(NAMES, index=[9, 3, 0, 1]),
+    pd.Series(NAMES, dtype="category"),
+    pd.Categorical(NAMES),
+    pd.DataFrame({"site": NAMES}),
+    pd.Series([1, 0, 1, 1], dtype="Int64"),
+    pd.DataFrame({"site": [1, 0, 1, 1]}),
+]
+
+
+@pytest.mark.parametrize("column", COLUMNS)
+def test_pandas_columns_are_read_by_position(column):
+    assert list(GroupBalancedSampler(column, 2)) == list(GroupBalancedSampler(NAMES, 2))
+    assert RobustLoss(["a", "b"])(torch.tensor([1.0, 10, 2, 3]), column).item() == 6
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        pd.DataFrame({"site": NAMES, "sex": NAMES}),
+        pd.Series(["a", None, "b", "b"], dtype="category"),
+        pd.Series([0, None, 1, 1], dtype="Int64"),
+        dict(enumerate(NAMES)),
+        "abab",
+    ],
+)
+def test_what_would_be_misread_is_refused(groups):
+    with pytest.raises(TypeError, match="groups"):
+        GroupBalancedSampler(groups, 2)
+    with pytest.raises((TypeError, ValueError), match="group"):
+        RobustLoss(["a", "b"])(torch.ones(4), groups)
+
+
+def test_tables_that_are_labelled_with_groups_are_read_by_label():
+    robust, losses = RobustLoss(["b", "a"]), torch.tensor([1.0, 10, 2, 3])
+    robust.weights.copy_(torch.tensor([0.75, 0.25]))
+    assert robust(losses, membership=pd.get_dummies(NAMES)).item() == 4
+    assert robust(pd.Series({"a": 10.0, "b": 2.0})).item() == pytest.approx(4)
+    assert robust(losses[:2], counts=pd.Series(["a"]).value_counts()).item() == pytest.approx(10)

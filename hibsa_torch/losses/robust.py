@@ -98,7 +98,9 @@ class RobustLoss(WeightedLoss):
                 larger is worse. One for each group, or a pair of per-sample scores and their
                 groups. NaN, or any score that is not finite, counts as not measured.
         """
-        sums, sizes = self._summed(losses, groups, counts, sample_weights, membership)
+        sums, sizes = self.sums_and_counts(
+            losses, groups, counts=counts, sample_weights=sample_weights, membership=membership
+        )
         if not self._is_learning(sums.requires_grad):
             return self._evaluate(sums, sizes)
         plan = self._ledger.plan
@@ -158,7 +160,8 @@ class RobustLoss(WeightedLoss):
             values = self._grouping.stand_in(ids, weights) if losses is None else losses[index]
             is_matrix = self._grouping.is_matrix(ids, joined("losses", values))
             own, matrix = (None, ids) if is_matrix else (ids, None)
-            rows.append(torch.stack(self._summed(values, own, None, weights, matrix)))
+            pair = self.sums_and_counts(values, own, sample_weights=weights, membership=matrix)
+            rows.append(torch.stack(pair))
         sums, sizes = torch.stack(rows).sum(0)
         totals = self._over_ranks(self._totals(sums, sizes, scores))[0]
         update = None if losses is None else self._update(totals)
@@ -212,9 +215,18 @@ class RobustLoss(WeightedLoss):
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
         self._aged, self._scored = torch.full_like(like, -ageing(self.num_groups)), False
 
-    def _summed(
-        self, losses: Any, groups: Any, counts: Any, weights: Any, membership: Any
+    def sums_and_counts(
+        self,
+        losses: Any,
+        groups: Any = None,
+        *,
+        counts: Any = None,
+        sample_weights: Any = None,
+        membership: Any = None,
+        scores: Any = None,
     ) -> tuple[Tensor, Tensor]:
+        """Return each group's sum of losses and their number, given the arguments of `forward`."""
+        weights = sample_weights
         per_sample = groups is not None or membership is not None
         if counts is not None and (per_sample or isinstance(losses, Mapping)):
             raise ValueError("counts goes with per-group losses; pass either groups or counts")
@@ -222,6 +234,7 @@ class RobustLoss(WeightedLoss):
             if isinstance(losses, Mapping):
                 losses, counts = self._grouping.by_name(losses)
             else:
+                losses = losses if per_sample else self._grouping.in_order(losses)
                 losses = to_tensor(losses) if hasattr(losses, "shape") else joined("losses", losses)
         losses = self._adopt(gathered(losses))
         if not per_sample:

@@ -1,5 +1,6 @@
 """Summing losses by group, from each of the forms in which users give them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -60,7 +61,7 @@ class Grouping:
         return sums.narrow(0, 0, self.size), counts.narrow(0, 0, self.size)
 
     def by_membership(self, losses: Tensor, matrix: Any, weights: Any) -> tuple[Tensor, Tensor]:
-        matrix = _non_negative("membership", to_tensor(matrix)).to(losses)
+        matrix = _non_negative("membership", to_tensor(self.in_order(matrix))).to(losses)
         if matrix.ndim < 2 or matrix.shape[-1] != self.size:
             raise ValueError(
                 f"membership must have one row for each sample and {self.size} columns, "
@@ -77,7 +78,7 @@ class Grouping:
     def by_means(self, means: Tensor, counts: Any, name: str = "losses") -> tuple[Tensor, Tensor]:
         sizes = self._one.expand(self.size)
         if counts is not None:
-            sizes = _non_negative("counts", to_tensor(counts)).detach().to(means)
+            sizes = _non_negative("counts", to_tensor(self.in_order(counts, 0))).detach().to(means)
         for label, tensor in ((name, means), ("counts", sizes)):
             if tensor.shape not in ((self.size,), (self.size, 1)):
                 raise ValueError(
@@ -104,7 +105,7 @@ class Grouping:
         if is_pair and getattr(scores[0], "ndim", None) != 0:
             values = to_tensor(scores[0]).detach().to(self._one)
             return self.by_ids(values, scores[1], values.isfinite())
-        values = joined("scores", scores).detach().to(self._one)
+        values = joined("scores", self.in_order(scores, math.nan)).detach().to(self._one)
         if values.shape != (self.size,):
             raise ValueError(
                 f"scores must have shape ({self.size},), got {tuple(values.shape)}; "
@@ -131,7 +132,8 @@ class Grouping:
         if isinstance(groups, Tensor):
             return gathered(groups)
         if hasattr(groups, "__array__"):
-            array = as_array(groups)
+            is_table = len(getattr(groups, "columns", ())) > 1
+            array = as_array(self.in_order(groups) if is_table else groups)
             if array.dtype.kind in "biuf":
                 return torch.as_tensor(array.astype("int64") if array.dtype.kind == "u" else array)
             groups = array.tolist()
@@ -139,9 +141,24 @@ class Grouping:
             raise TypeError(f"groups must be a tensor, array or list, got {groups!r}")
         return torch.as_tensor([self._id_of(item) for item in groups])
 
+    def in_order(self, values: Any, absent: float | None = None) -> Any:
+        """Sort a pandas column, or a table's columns, that is labelled with our groups."""
+        if not hasattr(values, "reindex"):
+            return values
+        axis = "columns" if values.ndim == 2 and values.shape[1] > 1 else "index"
+        labels, ids = set(getattr(values, axis)), list(range(self.size))
+        order = list(self._ids) if self._ids and labels & self._ids.keys() else ids
+        if labels == set(order) or (absent is not None and labels < set(order)):
+            return values.reindex(**{axis: order}, fill_value=absent)
+        if order is not ids:
+            raise ValueError(f"the labels {sorted(map(str, labels))} are not the groups {order}")
+        return values
+
     def _id_of(self, item: Any) -> Any:
         if isinstance(item, list | tuple):
             return [self._id_of(inner) for inner in item]
+        if type(item).__name__ == "NAType" or (isinstance(item, float) and math.isnan(item)):
+            raise ValueError(f"a group is missing ({item}); {IGNORED} marks a sample to ignore")
         if not isinstance(item, str):
             return IGNORED if item is None else item.tolist() if hasattr(item, "tolist") else item
         if self._ids is None or item not in self._ids:
