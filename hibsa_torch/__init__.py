@@ -1,6 +1,7 @@
 """HiBSA, a min-max optimizer for PyTorch."""
 
 from . import _pickles, prox, schedules  # noqa: F401 (old pickles need the first)
+from .evaluation import GroupMeans
 from .losses import ConstrainedLoss, RobustLoss
 from .optimizer import Attachment, HiBSA, attach
 from .sampler import GroupBalancedSampler
@@ -14,6 +15,7 @@ __all__ = [
     "ConstrainedLoss",
     "FixedSteps",
     "GroupBalancedSampler",
+    "GroupMeans",
     "HiBSA",
     "Result",
     "RobustLoss",

@@ -71,6 +71,16 @@ def concatenated(vectors: list[Tensor], ranks: Ranks) -> tuple[list[Tensor], sli
     return [row.to(like) for row, like in rows], slice(start, start + own.shape[1])
 
 
+def every_ranks(own: Any, ranks: Ranks) -> list[Any]:
+    """Return each rank's picklable object."""
+    found = [own]
+    for group in _groups(ranks) if world_size(ranks) > 1 else ():
+        parts: list[Any] = [None] * dist.get_world_size(group)
+        dist.all_gather_object(parts, found, group)
+        found = [item for part in parts for item in part]
+    return found
+
+
 def is_sharded(tensor: Tensor) -> bool:
     # Duck typing, because importing DTensor would slow down every start.
     return hasattr(tensor, "full_tensor")
