@@ -6,13 +6,17 @@ CORE_TESTS := tests/optimizer tests/losses tests/prox tests/solvers tests/proble
 	tests/test_checkpoint_format.py tests/test_schedules.py tests/test_theory.py \
 	$(addprefix tests/stacks/test_,compile.py distributed.py meta_device.py mixed_precision.py)
 
-.PHONY: mnist test test-oldest lint docs gpu
+.PHONY: mnist test test-trainers test-oldest lint docs gpu
 
 mnist: .venv/.mnist-installed
 	$(BIN)/hibsa mnist $(ARGS)
 
 test: .venv/.dev-installed
-	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/trainers $(ARGS)
+
+# The slow tests of outside trainers.
+test-trainers: .venv/.dev-installed
+	$(BIN)/pytest -n 2 --dist loadgroup tests/trainers $(ARGS)
 
 # The core on the oldest supported torch. Pass PYTHON=python3.10 for the oldest Python too.
 test-oldest: .venv-oldest/.installed

@@ -1,8 +1,10 @@
 import io
+import re
 import socket
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from torch import nn
 
@@ -77,3 +79,14 @@ def torchrun(ranks):
         port = probe.getsockname()[1]
     where = ["--master-addr=127.0.0.1", f"--master-port={port}"]
     return [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}", *where]
+
+
+def skip_without_models(code):
+    """Skip the test if this code names a pretrained model that cannot be had."""
+    for name in re.findall(r"(?:distilbert|timm)/[\w.]+", code):
+        import huggingface_hub
+
+        try:
+            huggingface_hub.hf_hub_download(name, "model.safetensors")
+        except Exception as error:  # the hub's errors come from several libraries
+            pytest.skip(f"{name} cannot be downloaded: {error}")

@@ -12,7 +12,7 @@ import nbformat
 import pytest
 
 import hibsa_torch
-from tests.helpers import ROOT, torchrun
+from tests.helpers import ROOT, skip_without_models, torchrun
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(hibsa_torch.__path__, "hibsa_torch.")]
@@ -29,6 +29,7 @@ def test_examples_run(page, tmp_path):
     scripts = [(torchrun(2), code) for code in launched]
     scripts += [([sys.executable], "\n".join(c for c in examples(page) if c not in launched))]
     for launcher, code in scripts:
+        skip_without_models(code)
         (tmp_path / "example.py").write_text(code)
         subprocess.run([*launcher, "example.py"], cwd=tmp_path, check=True, timeout=300)
 

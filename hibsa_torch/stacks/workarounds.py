@@ -176,3 +176,9 @@ def intercept_sync_flag(model: Any, handler: Callable[..., Any]) -> tuple[Any, C
     name = "_check_global_requires_backward_grad_sync"
     setattr(model, name, handler)
     return functools.partial(getattr(type(model), name), model), lambda: vars(model).pop(name, None)
+
+
+def restart_lightning_loader(trainer: Any) -> None:
+    """Lightning's workers fetch batches before any callback runs, and it has no way to rewind."""
+    with torch.random.fork_rng(devices=[]):  # a loader draws a seed for each pass
+        iter(trainer.fit_loop._data_fetcher)

@@ -3,7 +3,7 @@
 import sys
 
 from tests.helpers import batches
-from tests.stacks.test_trainers import Task, fit, with_decay_split
+from tests.trainers.test_trainers import Task, fit, with_decay_split
 
 
 class Shared(Task):

@@ -168,7 +168,7 @@ def test_lightnings_lr_finder_leaves_rho_and_the_weights_alone(tmp_path):
 
 
 def test_lightning_on_two_processes(tmp_path):
-    command = [*torchrun(2), "-m", "tests.stacks.lightning_ranks", tmp_path]
+    command = [*torchrun(2), "-m", "tests.trainers.lightning_ranks", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True, timeout=240)
     model, robust, _ = plain_loop(*robust_setup(wrap=with_decay_split), batches(5))
     saved = torch.load(tmp_path / "end.ckpt")["state_dict"]

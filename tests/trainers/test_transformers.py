@@ -34,7 +34,7 @@ def _fresh_accelerate():
 
 
 class RobustTrainer(transformers.Trainer):
-    """The recipe of docs/training-stacks.md."""
+    """A trainer that a user has written around `HiBSA`."""
 
     def __init__(self, *args, robust, **kwargs):
         super().__init__(*args, **kwargs)
