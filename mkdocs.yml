@@ -6,6 +6,8 @@ nav:
       - losses.md
       - constraints.md
       - training-stacks.md
+      - trainers.md
+      - huggingface.md
       - checkpoints.md
       - migrating.md
       - optimizer.md
