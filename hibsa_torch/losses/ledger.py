@@ -88,6 +88,7 @@ class Ledger:
     """
 
     exchanged = False  # whether the ranks have pooled a record, since `Join` last looked
+    _record: Record | None
     _stopped_short = False
     # A replayed graph runs no hook. It adds its records to the mailbox's own values instead.
     _replayed_entries: int | None = None

@@ -39,37 +39,37 @@ class RobustCallback(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.loss.load_state_dict(state_dict)
 
-    def on_fit_start(self, trainer: Any, module: Any) -> None:
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         optimizer = trainer.optimizers[self._place]
         if not any(group.get("loss") is self.loss for group in optimizer.param_groups):
             self._attachment = attach(optimizer, self.loss, **self._options)
 
-    def on_fit_end(self, trainer: Any, module: Any) -> None:
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._attachment is not None:
             self._attachment.remove()
             self._attachment = None
 
-    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *args: Any, **kwargs: Any) -> None:
         if trainer.log_every_n_steps and trainer.global_step % trainer.log_every_n_steps == 0:
-            module.log_dict(self.loss.report("train/"), batch_size=1)
+            pl_module.log_dict(self.loss.report("train/"), batch_size=1)
 
-    def on_validation_epoch_start(self, trainer: Any, module: Any) -> None:
+    def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         self._means = {}
         if self._hook is None:
             self._hook = self.loss.register_forward_hook(self._collect, with_kwargs=True)
 
     def on_validation_batch_start(
-        self, trainer: Any, module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         self._loader = dataloader_idx
 
-    def on_validation_epoch_end(self, trainer: Any, module: Any) -> None:
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._hook.remove()
         self._hook, stage = None, "test" if trainer.testing else "val"
         for loader, means in self._means.items():
             prefix = f"{stage}{loader if len(self._means) > 1 else ''}/"
             # The values are already the same on all ranks, and syncing spares Lightning's warning.
-            module.log_dict(means.compute(prefix), sync_dist=True)
+            pl_module.log_dict(means.compute(prefix), sync_dist=True)
 
     on_test_epoch_start, on_test_epoch_end = on_validation_epoch_start, on_validation_epoch_end
     on_test_batch_start = on_validation_batch_start
