@@ -2,5 +2,6 @@
 
 from .constrained import ConstrainedLoss
 from .robust import RobustLoss
+from .tail import tail_loss
 
-__all__ = ["ConstrainedLoss", "RobustLoss"]
+__all__ = ["ConstrainedLoss", "RobustLoss", "tail_loss"]
