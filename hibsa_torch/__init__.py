@@ -2,8 +2,9 @@
 
 from . import _pickles, prox, schedules  # noqa: F401 (old pickles need the first)
 from .evaluation import GroupMeans
-from .losses import ConstrainedLoss, RobustLoss
+from .losses import ConstrainedLoss, RobustLoss, tail_loss
 from .optimizer import Attachment, HiBSA, attach
+from .refit import refit_head
 from .sampler import GroupBalancedSampler
 from .solvers import FixedSteps, Result, minimax, solve
 from .updates import Subproblem
@@ -23,6 +24,8 @@ __all__ = [
     "attach",
     "minimax",
     "prox",
+    "refit_head",
     "schedules",
     "solve",
+    "tail_loss",
 ]

@@ -36,12 +36,12 @@ TINY = 1e-100
 class AdaptiveIteration(Method):
     """A stage is the run of iterations between two moves of the centre."""
 
-    def __init__(self, problem: Problem, tol: float, relative: bool) -> None:
+    def __init__(self, problem: Problem, tol: float, relative: bool, matrices: bool = True) -> None:
         self.problem = problem
         start = problem.evaluate(problem.x.start(), problem.y.start())
         self.scale, gamma, length = first_scales(problem, start)
         limit = DENSE_VARIABLES_IN_BATCH if problem.x.batched else DENSE_VARIABLES_ALONE
-        dense = problem.x.size <= limit and problem.x.is_differentiable(start.x)
+        dense = matrices and problem.x.size <= limit and problem.x.is_differentiable(start.x)
         self.envelope = _envelope(problem, start, gamma, dense)
         self.point = self.envelope.at(problem, start.x, start.y)
         self.here = self.envelope.sample(problem, self.point)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from .._checks import count, non_negative
+from .adaptive import AdaptiveIteration
 from .driver import Method, Options, drive
 from .fixed import FixedIteration, FixedSteps
 from .inputs import prox_from
@@ -111,6 +112,15 @@ def solve(
     """
     x, y = Side("x0", x0, min_prox, batched), Side("y0", y0, max_prox, batched)
     return _run(Problem(f, x, y, data), tol, max_iter, steps, history, callback, progress)
+
+
+def minimax_by_gradients(
+    losses: Callable[..., Any], x0: Any, data: Any, tol: float, max_iter: int
+) -> Result:
+    """A batched `minimax` that takes no Jacobian, for large losses that need little precision."""
+    problem = MinimaxProblem({"losses": losses}, Side("x0", x0, None, True), data, None)
+    method = AdaptiveIteration(problem, tol, relative=False, matrices=False)
+    return drive(method, Options(tol, max_iter, history=False, callback=None, progress=False))
 
 
 def default_tol(eps: float) -> float:
