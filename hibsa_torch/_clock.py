@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from .schedules import PowerLaw
 
@@ -95,5 +96,7 @@ def undone_if(skipped: Tensor, tensors: list[Tensor]) -> Callable[[], None]:
 
 def is_recording() -> bool:
     """Whether the ops that run now will be replayed without us, by a CUDA graph or `make_fx`."""
+    if not is_in_torch_dispatch_mode():  # the public way to ask takes 2% of a small step
+        return is_capturing()
     tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")  # which is slow to import
     return is_capturing() or (tracing is not None and tracing.get_proxy_mode() is not None)

@@ -13,10 +13,12 @@ from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
 from ..prox.base import ProxLike
 from .advice.groups import GroupAdvice
+from .inputs.group_units import per_group
 from .inputs.grouping import SOME_SAMPLES, Grouping, joined
 from .inputs.names import checked_names
+from .inputs.unevaluated import finite_groups, has_failed
 from .ledger import Announcement, Record, Totals, Update
-from .rules import auto_weights
+from .rules import auto_weights, start_size
 from .rules import weights as fixed_weights
 from .rules.weight_set import WeightSet
 from .rules.weights import Groups, ageing
@@ -33,6 +35,9 @@ class RobustLoss(WeightedLoss):
         num_groups: the number of groups, whose ids start at 0, or a list of their names.
         prox: where the weights live. The default is the simplex: the worst group.
         floor: every group keeps this share of the uniform weight. The prox shares out the rest.
+        reference, scale: a number for each group, in a list or a dict. The loss is then that of
+            (loss - reference) / scale, which with the best losses as reference is minimax regret.
+            `scale="start"` is each group's own size after its first 30 batches.
         distributed: pool the groups over the default process group if there is one (True), over
             the given process group or `DeviceMesh`, or not at all (False).
 
@@ -53,9 +58,18 @@ class RobustLoss(WeightedLoss):
     _fixed_rule, _auto_rule = fixed_weights.RULE, auto_weights.RULE
     _buffer_names = (*WeightedLoss._buffer_names, "last_losses", "seen")
     _pooled_rows = 5
+    _version_1_statistics = (
+        *("sums", "counts", "total", "steps", "adapted_at", "step", "recenter", "square", "peak"),
+        *("size", "noise", "variance", "samples", "margin", "boost"),
+        *("batches", "batches_with", "new_batches_with"),
+    )
 
     names: tuple[str, ...] | None = None
     floor = 0.0
+    _given: tuple[Tensor | None, Tensor | None] = (None, None)
+    _reference: Tensor | None = None
+    _scale: Tensor | None = None
+    _scales_itself = False
     last_losses: Tensor
     seen: Tensor
 
@@ -65,6 +79,8 @@ class RobustLoss(WeightedLoss):
         prox: ProxLike | None = None,
         *,
         floor: float = 0.0,
+        reference: Any = None,
+        scale: Any = None,
         distributed: Ranks = True,
     ) -> None:
         if isinstance(num_groups, Iterable) and not isinstance(num_groups, Tensor):
@@ -72,6 +88,13 @@ class RobustLoss(WeightedLoss):
             num_groups = len(self.names)
         self.num_groups = count("num_groups", num_groups)
         self.floor = fraction("floor", floor)
+        if isinstance(scale, str) and scale == "start":
+            self._scales_itself, scale = True, None
+            self._buffer_names = (*self._buffer_names, *start_size.NAMES)
+        self._given = (
+            per_group("reference", reference, self.names, self.num_groups),
+            per_group("scale", scale, self.names, self.num_groups),
+        )
         super().__init__(self.num_groups, Simplex() if prox is None else prox, distributed)
 
     def forward(
@@ -101,24 +124,33 @@ class RobustLoss(WeightedLoss):
         sums, sizes = self.sums_and_counts(
             losses, groups, counts=counts, sample_weights=sample_weights, membership=membership
         )
+        if self._reference is not None:
+            sums = sums.addcmul(sizes, self._reference, value=-1)
         if not self._is_learning(sums.requires_grad):
             return self._evaluate(sums, sizes)
+        bad = None
+        if self.auto:
+            sums, sizes, bad = finite_groups(sums, sizes, groups is not None)
         plan = self._ledger.plan
         scores = scores if plan is None else plan.scores_for(scores)
-        if self._scored and scores is None and not torch.compiler.is_compiling():
-            self._advice.warn_of_missing_scores()
+        if not torch.compiler.is_compiling():
+            self._advice.see(groups, sizes, bad, lacks_scores=self._scored and scores is None)
         totals = self._totals(sums.detach(), sizes, scores)
         if plan is not None:  # `_pending` pools the ranks
             # A plan from ids alone may precede the losses that set the device and dtype.
-            return self._ledger.record(sums.dot(plan.shares.to(sums)), Record(totals, None))
-        if not torch.compiler.is_compiling():
-            self._advice.latest_groups = groups
+            shares = plan.shares.to(sums)
+            if plan.record.update is None:
+                shares = self._scaled(shares, self._sized(sums.detach(), sizes))
+            return self._ledger.record(sums.dot(shares), Record(totals, None))
         totals, ranks = self._over_ranks(totals)[0], world_size(self.distributed)
         update = self._update(totals)
         y, (loss_sums, samples) = update.state["weights"], totals.rows[-2:]
-        shares = self._shares(y, samples)
+        shares = self._scaled(self._shares(y, samples), update.state)
         follows_batch = scores is None and not self.auto
+        if ranks == 1 and bad is None and not follows_batch:
+            return self._ledger.record(sums.dot(shares), Record(totals, update))
         value = y.dot(update.state["last_losses"]) if follows_batch else shares.dot(loss_sums)
+        value = value if bad is None else value.masked_fill(has_failed(bad, sizes), torch.nan)
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         shares = ranks * shares if ranks > 1 else shares
         return self._ledger.record_linear(sums, shares, value, Record(totals, update))
@@ -161,12 +193,14 @@ class RobustLoss(WeightedLoss):
             is_matrix = self._grouping.is_matrix(ids, joined("losses", values))
             own, matrix = (None, ids) if is_matrix else (ids, None)
             pair = self.sums_and_counts(values, own, sample_weights=weights, membership=matrix)
-            rows.append(torch.stack(pair))
+            rows.append(torch.stack(finite_groups(*pair, True)[:2] if self.auto else pair))
         sums, sizes = torch.stack(rows).sum(0)
+        sums = sums if self._reference is None else sums - sizes * self._reference
         totals = self._over_ranks(self._totals(sums, sizes, scores))[0]
         update = None if losses is None else self._update(totals)
         y = self.weights if update is None else update.state["weights"]
         shares = len(groups) * world_size(self.distributed) * self._shares(y, totals.rows[-1])
+        shares = shares if update is None else self._scaled(shares, update.state)
         self._ledger.plan = Announcement(shares, Record(totals, update), scores)
 
     def report(self, prefix: str = "") -> dict[str, float]:
@@ -175,7 +209,10 @@ class RobustLoss(WeightedLoss):
         The loss is a running mean of what the weights follow, and NaN before a group is seen or
         once that is forgotten. The count is of its samples so far. This waits for the device.
         """
-        state = self.statistics
+        state = dict(self.statistics)
+        if self.auto:
+            for name, pending in zip(("sums", "counts", "total"), state["pending"], strict=False):
+                state[name] = state[name] + pending
         known = state["counts"] > SOME_SAMPLES
         means = torch.where(known, state["sums"] / state["counts"], self.last_losses)
         total = state["total"].masked_fill(state["total"] < SOME_SAMPLES**0.5, 0)
@@ -192,7 +229,8 @@ class RobustLoss(WeightedLoss):
         return f"num_groups={self.num_groups}, prox={self.prox!r}{floor}"
 
     def advise(self, rho: float | None) -> None:
-        self._advice.check(rho, self.auto, self.statistics)
+        plain = not (self._has_units() or self._scored)
+        self._advice.check(rho, self.auto, self.statistics, plain, self.prox)
 
     def contribute_nothing(self, device: torch.device) -> None:
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
@@ -200,7 +238,7 @@ class RobustLoss(WeightedLoss):
 
     def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
         super().load_statistics(saved)
-        self._advice = GroupAdvice(self.num_groups)
+        self._advice = GroupAdvice(self.num_groups, self.names)
 
     def note_overwritten(self) -> None:
         super().note_overwritten()
@@ -210,10 +248,16 @@ class RobustLoss(WeightedLoss):
         super()._load_from_state_dict(*args)
         self._advice.forget_freshness()
 
+    def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
+        state = self._rule.init(like) | start_size.init(like)
+        return {name: state[name] for name in self._buffer_names}
+
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
+        self._reference, self._scale = (t if t is None else t.to(like) for t in self._given)
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
-        self._aged, self._scored = torch.full_like(like, -ageing(self.num_groups)), False
+        self._constants = torch.ones_like(like), torch.full_like(like, -ageing(self.num_groups))
+        self._scored = False
 
     def sums_and_counts(
         self,
@@ -268,7 +312,8 @@ class RobustLoss(WeightedLoss):
         """Share the whole weight among the groups that are there, evenly if they have none."""
         y = self.weights
         present = (y + SOME_SAMPLES) * (counts > SOME_SAMPLES)
-        return sums.dot(present * (y.sum() / present.sum().clamp(min=SOME_SAMPLES)) / counts)
+        shares = present * (y.sum() / present.sum().clamp(min=SOME_SAMPLES)) / counts
+        return sums.dot(self._scaled(shares, self._buffers))
 
     def _pending(self) -> Record | None:
         record, plan = self._ledger.peek(), self._ledger.plan
@@ -280,13 +325,39 @@ class RobustLoss(WeightedLoss):
         rows = self._for_pooling(*record.totals.rows)[: 4 if self._scored else 2]
         return Record(self._over_ranks(Totals(rows))[0], None)
 
+    def _update(self, totals: Totals) -> Update:
+        state, batch = self._state(), self._observe(totals)
+        if self._scales_itself:
+            state.update(self._sized(*totals.rows[:4][-2:]))
+        if not batch.scored and self._has_units():
+            reference = 0.0 if self._reference is None else self._scaled(self._reference, state)
+            batch = batch._replace(sums=self._scaled(batch.sums, state), reference=reference)
+        return Update(batch, self._rule.update(state, batch)[1])
+
+    def _has_units(self) -> bool:
+        return self._scales_itself or self._reference is not None or self._scale is not None
+
+    def _sized(self, sums: Tensor, counts: Tensor) -> Any:
+        """Return the state of `scale="start"` after this batch."""
+        if not self._scales_itself:
+            return {}
+        means = sums / counts if self._reference is None else sums / counts + self._reference
+        return start_size.update(self._state(), means, counts)  # type: ignore[arg-type]
+
+    def _scaled(self, values: Tensor, state: Any) -> Tensor:
+        scale = start_size.divisors(state) if self._scales_itself else self._scale
+        return values if scale is None else values / scale
+
     def _observe(self, totals: Totals) -> Groups:
         sums, counts, *others = totals.rows
         samples, passes = others[1] if others else counts, others[2] if others[2:] else None
-        replayed = torch.compiler.is_compiling() or is_recording()
-        all_fresh = not replayed and self._advice.all_are_fresh()
+        # The promise is about this step, so it must not be compiled or recorded.
+        all_fresh = (
+            not (self.auto or torch.compiler.is_compiling()) and self._advice.all_are_fresh()
+        )
+        all_fresh = all_fresh and not is_recording()
         return Groups(
-            sums, counts, samples, self._aged, passes, self._project, self._scored, all_fresh
+            sums, counts, samples, *self._constants, passes, self._project, self._scored, all_fresh
         )
 
     def _project(self, aim: Tensor, step: Scalar, gone: Tensor | None) -> Tensor:
@@ -302,7 +373,7 @@ class RobustLoss(WeightedLoss):
         if not on_host:
             self._advice.fresh_until = 0
         elif not again:
-            self._advice.count_step(self.seen, ageing(self.num_groups))
+            self._advice.count_step(self._buffers["seen"], ageing(self.num_groups))
 
     def _shares(self, y: Tensor, samples: Tensor) -> Tensor:
         """Return the weight of one sample of each group."""

@@ -30,7 +30,7 @@ class Storage(nn.Module):
 
     _fixed_rule: ClassVar[Rule]
     _auto_rule: ClassVar[Rule]
-    _buffer_names: ClassVar[tuple[str, ...]] = ("weights", "center", "owed_step", "owed_pull")
+    _buffer_names: tuple[str, ...] = ("weights", "center", "owed_step", "owed_pull")
     # The statistics under `auto` that files of version 1 hold, if today's are others.
     _version_1_statistics: ClassVar[tuple[str, ...]] = ()
 
@@ -140,7 +140,7 @@ class Storage(nn.Module):
 
     def _undo_narrowing(self) -> None:
         """FSDP 1 casts buffers by swapping their data, which no hook sees and `_wide` outlasts."""
-        if self.weights.dtype.itemsize < 4 and "_wide" in vars(self):
+        if self._buffers["weights"].itemsize < 4 and "_wide" in vars(self):
             for name, wide in self._wide.items():
                 self.get_buffer(name).data = wide.to(self.weights.device)
             self._remember_buffers()

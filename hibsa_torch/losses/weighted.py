@@ -69,14 +69,15 @@ class WeightedLoss(Storage):
             if again:
                 state = {name: state[name] for name in rule.renewed}
             else:
-                number = self._count_step(on_host) if rule.periodic else None
+                number = self._count_step(on_host) if rule.steps else None
                 state = rule.finish(state, batch, StepEnd(recenter, number))
             _write(stored, state, record.totals.place)
             self._committed(batch, on_host, again)
         if rule.own_step is not None and (not on_host or step):
             step, pull = rule.own_step(stored), 1.0
-        stored["owed_step"].fill_(step)
-        stored["owed_pull"].fill_(pull)
+        if rule.owes:
+            stored["owed_step"].fill_(step)
+            stored["owed_pull"].fill_(pull)
 
     def residual_terms(self) -> tuple[Tensor, Tensor, ProxLike] | None:
         """Return the y that the recorded passes used, the gradient in it, and its whole prox."""
@@ -132,6 +133,8 @@ class WeightedLoss(Storage):
     def _is_learning(self, with_gradients: bool) -> bool:
         if with_gradients and not self.training:
             self._ledger.watch.evaluated = True
+        if self.training and not with_gradients:
+            self._ledger.watch.detached = True
         return with_gradients and self.training
 
     def _go_to_the_model(self) -> None:
@@ -162,10 +165,12 @@ class WeightedLoss(Storage):
 
     def _count_step(self, on_host: bool) -> int | None:
         """Return the number of this step, which the host learns from the state if it must."""
-        if on_host and self._steps is None:
-            self._steps = int(self.statistics["steps"])
-        self._steps = self._steps + 1 if on_host and self._steps is not None else None
-        return self._steps
+        steps, count = self._steps, self._rule.steps
+        if on_host and steps is None and count is not None:
+            steps = int(count(self.statistics))
+        steps = steps + 1 if on_host and steps is not None else None
+        vars(self)["_steps"] = steps  # a module's own way of setting takes a hundredth of a step
+        return steps
 
 
 def _write(stored: dict[str, Tensor], state: dict[str, Tensor], place: Tensor | None) -> None:

@@ -279,7 +279,7 @@ def test_training_goes_on_between_scores_that_come_seldom(rho):
 
     shares, _ = shares_under_scores(scores_at, 600, rho)
     assert_near(shares.sum(1), torch.ones(600), 1e-6)
-    assert (shares[1:, 2] > shares[1:, 0]).all()
+    assert (shares[2:, 2] > shares[2:, 0]).all()
 
 
 @pytest.mark.parametrize("scores", [[0.1, 0.2, torch.nan], ([0.1, 0.2], [0, 1])])

@@ -15,7 +15,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach, prox
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach, prox, tail_loss
 from hibsa_torch._ranks import gathered
 from hibsa_torch.problems import Decentralized, solve_as_agent
 from tests.helpers import batches, leaf, plain_loop, sample_losses, small_model, through_disk
@@ -315,7 +315,14 @@ def dtensor_job(sharded):
     return torch.cat([gathered(x.detach()), robust.weights, bound.weights])
 
 
+def tail_job():
+    model = parallel("ddp")
+    (loss := tail_loss(sample_losses(model, own_batches()[0]), 0.3)).backward()
+    return torch.cat([loss.detach()[None], *(param.grad.flatten() for param in model.parameters())])
+
+
 JOBS = {
+    "the tail": tail_job,
     "a mesh": lambda: mesh_job((2,)),
     "a mesh of two dimensions": lambda: mesh_job((1, 2)),
     "sharded losses": lambda: dtensor_job(sharded=True),

@@ -27,11 +27,13 @@ class Watch:
 
     Attributes:
         evaluated: whether the loss was called in eval mode, with gradients, since the last step.
+        detached: whether it was called in training mode without gradients.
     """
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.evaluated = False
+        self.evaluated = self.detached = False
+        self._detached_steps = 0
         self._owner: Any = lambda: None
         self._warned = self._checked_privacy = False
         self.restart()
@@ -97,7 +99,14 @@ class Watch:
                 "it is in eval mode, which `model.eval()` also sets for a loss that the model "
                 "holds. Call `loss_module.train()` before training, or pass rho=0 to keep them"
             )
-        self.evaluated = False
+        self._detached_steps = 0 if recorded else self._detached_steps + self.detached
+        if self._detached_steps >= PASSES_BEFORE_WARNING:
+            self.warn(
+                "it gets only detached values, and learns only from a backward pass. Train on its "
+                "result, or to use the weights alone add `0 * loss_module(losses, ...)` to your "
+                "own loss, without `detach`"
+            )
+        self.evaluated = self.detached = False
         self.restart()
 
     def _check_privacy(self) -> None:

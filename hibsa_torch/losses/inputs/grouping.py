@@ -45,6 +45,11 @@ class Grouping:
                         "or a membership matrix; pass the latter as membership="
                     )
                 return self.by_membership(losses, ids, weights)
+            if ids.dtype == torch.bool and self.is_matrix(ids, losses):
+                raise ValueError(
+                    f"boolean groups of shape {tuple(ids.shape)} would be the ids 0 and 1 of "
+                    f"{self.size}; pass a membership matrix as membership=, with one loss a sample"
+                )
             if (ids.is_floating_point() or ids.is_complex()) and ids.numel():
                 raise TypeError(f"group ids must be integers, got {ids.dtype}")
             ids = _spread("groups", ids.long(), losses.shape)

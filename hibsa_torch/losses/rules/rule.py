@@ -26,7 +26,8 @@ class Rule(NamedTuple):
         finish: (state, observation, `StepEnd`) -> state, once for each step that is taken.
         own_step: state -> the step to owe next, for a rule that chooses it.
         renewed: the entries that `update` may renew for each further x-block of an iteration.
-        periodic: whether `finish` wants the step's number, to leave out work at most steps.
+        steps: state -> the steps so far, for a `finish` that leaves out work at most steps.
+        owes: whether `update` reads the owed step and pull.
     """
 
     init: Callable[[Tensor], Any]
@@ -34,7 +35,8 @@ class Rule(NamedTuple):
     finish: Callable[[Any, Any, "StepEnd"], Any]
     own_step: Callable[[Any], Tensor | float] | None = None
     renewed: tuple[str, ...] = ()
-    periodic: bool = False
+    steps: Callable[[Any], Tensor] | None = None
+    owes: bool = True
 
 
 class StepEnd(NamedTuple):

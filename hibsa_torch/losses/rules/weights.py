@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.grouping import SOME_SAMPLES
-from .rule import Iterate, Rule, StepEnd, ascent, start, zeros
+from .rule import Iterate, Rule, StepEnd, start, zeros
 
 # The share of the running sums and counts that outlasts a step.
 MEMORY = 0.9
@@ -23,21 +23,24 @@ class Groups(NamedTuple):
     Attributes:
         sums, counts: of what the weights follow: each group's losses, or its scores.
         samples: each group's count of losses.
-        aged: what a step adds to `seen`, which is minus `ageing`.
+        ones, aged: a vector of ones, and what a step adds to `seen`, which is minus `ageing`.
         passes: how many of several micro-batches held each group, or None for a single batch.
         project: (aim, step, groups that are gone or None) -> weights. It may overwrite the aim.
         scored: whether the weights have ever followed scores.
         all_fresh: a promise that every `seen` is positive, which spares a sixth of the ops.
+        reference: what has been taken off each group's mean.
     """
 
     sums: Tensor
     counts: Tensor
     samples: Tensor
+    ones: Tensor
     aged: Tensor
     passes: Tensor | None
     project: Callable[[Tensor, Tensor, Tensor | None], Tensor]
     scored: bool = False
     all_fresh: bool = False
+    reference: Tensor | float = 0.0
 
 
 class State(Iterate):
@@ -54,26 +57,26 @@ def init(like: Tensor) -> State:
 
 
 def update(state: State, batch: Groups) -> tuple[Tensor, State]:
-    return follow(with_batch(state, batch), batch, batch.sums / batch.counts)
+    running = [state["sums"], state["counts"]]
+    sums, counts = torch._foreach_add([batch.sums, batch.counts], running, alpha=MEMORY)
+    state = {**state, "sums": sums, "counts": counts}
+    origin = state["weights"].lerp(state["center"], state["owed_pull"])
+    return follow(state, batch, batch.sums / batch.counts, origin, state["owed_step"])
 
 
 def finish(state: State, batch: Groups, end: StepEnd) -> State:
-    state = counted(state, batch)
+    seen, total = torch._foreach_add([state["seen"], state["total"]], [batch.aged, batch.samples])
+    state = {**state, "seen": seen, "total": total}
     if end.recenter:
         share = end.recenter * state["owed_step"].sign()
         state["center"] = state["center"].lerp(state["weights"], share)
     return state
 
 
-def with_batch(state: Any, batch: Groups) -> Any:
-    """Add the batch to the running sums and counts."""
-    running = [state["sums"], state["counts"]]
-    sums, counts = torch._foreach_add([batch.sums, batch.counts], running, alpha=MEMORY)
-    return {**state, "sums": sums, "counts": counts}
-
-
-def follow(state: Any, batch: Groups, means: Tensor) -> tuple[Tensor, Any]:
-    """Take the owed step on these means, with stand-ins for the groups that the batch lacks."""
+def follow(
+    state: Any, batch: Groups, means: Tensor, origin: Tensor, step: Tensor
+) -> tuple[Tensor, Any]:
+    """Take a step on these means, with stand-ins for the groups that the batch lacks."""
     present = batch.counts > SOME_SAMPLES
     values = torch.where(present, means, state["last_losses"])
     seen, gone = state["seen"].masked_fill(present, 1), None
@@ -83,14 +86,8 @@ def follow(state: Any, batch: Groups, means: Tensor) -> tuple[Tensor, Any]:
         known, gone = seen > 0, seen <= -1
         mass = (state["weights"] + 1e-12) * known
         values = torch.where(known, values, mass.dot(values) / mass.sum().clamp(min=1e-30))
-    step = state["owed_step"]
-    weights = batch.project(ascent(state, values, step), step, gone)
+    weights = batch.project(origin.addcmul(values, step), step, gone)
     return weights, {**state, "weights": weights, "last_losses": values, "seen": seen}
-
-
-def counted(state: Any, batch: Groups) -> Any:
-    seen, total = torch._foreach_add([state["seen"], state["total"]], [batch.aged, batch.samples])
-    return {**state, "seen": seen, "total": total}
 
 
 def ageing(groups: int) -> float:

@@ -1,0 +1,169 @@
+"""How the weights answer gaps, bad values, references and scales."""
+
+import pytest
+import torch
+from torch.nn.functional import mse_loss
+
+from hibsa_torch import HiBSA, RobustLoss, attach, prox, tail_loss
+from tests.helpers import assert_near, leaf, through_disk
+
+
+def weights_after(steps, robust, losses_at, groups=None):
+    x = leaf(0.0, torch.float32)
+    opt = HiBSA([x], robust, 0.0, "auto")
+    for step in range(steps):
+        opt.step(lambda step=step: robust(x + losses_at(step), groups))
+    return robust.weights
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_a_clear_gap_is_answered_in_400_steps_and_noise_is_not(unit):
+    ids = torch.arange(32) % 8
+
+    def worst_weight(gap):
+        losses_at = lambda _: unit * (2.5 + gap * (ids == 0) + 0.5 * torch.randn(32))  # noqa: E731
+        return weights_after(400, RobustLoss(8, floor=0.5), losses_at, ids).max()
+
+    assert worst_weight(0.4) > 0.5
+    assert worst_weight(0.0) < 0.25
+
+
+@pytest.mark.parametrize("when", [0, 2, 100])
+def test_a_huge_outlier_counts_as_a_large_one_and_is_forgotten(when):
+    def run(size, steps):
+        torch.manual_seed(0)
+        means = torch.tensor([1.0, 1.0, 1.2])
+        spike = torch.tensor([size, 0, 0])
+        losses_at = lambda step: means + 0.1 * torch.randn(3) + spike * (step == when)  # noqa: E731
+        return weights_after(steps, RobustLoss(3), losses_at)
+
+    assert_near(run(1e4, when + 20), run(1e30, when + 20), 1e-6)
+    assert run(1e30, 600)[2] > 0.9 * run(0, 600)[2]
+
+
+@pytest.mark.parametrize("form", ["masked mean", "missing targets", "for each sample"])
+def test_a_task_without_labels_is_left_out_of_the_step(form):
+    model, inputs, robust = torch.nn.Linear(3, 2), torch.randn(5, 3), RobustLoss(2)
+    opt = HiBSA(model.parameters(), robust, 0.0, "auto")
+    (expected,) = torch.autograd.grad(model(inputs)[:, 0].square().mean() / 2, model.weight)
+    outputs, mask = model(inputs), torch.tensor([1.0, 0]).expand(5, 2)
+    each = mse_loss(outputs, 0 / mask, reduction="none")
+    loss = {
+        "masked mean": lambda: robust((outputs.square() * mask).sum(0) / mask.sum(0)),
+        "missing targets": lambda: robust(each.mean(0)),
+        "for each sample": lambda: robust(each, torch.arange(2).expand(5, 2)),
+    }[form]()
+    loss.backward()
+    opt.step()
+    assert_near(loss, outputs[:, 0].square().mean() / 2, 1e-6)
+    assert_near(model.weight.grad, expected, 1e-6)
+    assert robust.report()["1/count"] == 0
+    assert robust.weights.isfinite().all()
+
+
+def test_losses_that_stay_bad_are_not_hidden():
+    with pytest.warns(UserWarning, match="group 'b' has had no finite loss"):
+        weights_after(200, RobustLoss(["a", "b"]), lambda _: torch.tensor([1, torch.nan]))
+    robust = RobustLoss(2)
+    HiBSA([x := leaf([1.0, 1.0])], robust, rho="auto")
+    assert robust(x * torch.nan).isnan()
+
+
+@pytest.mark.parametrize("attached", [False, True])
+def test_detached_losses_get_a_warning_whose_remedy_works(attached):
+    def train(show):
+        x, robust = leaf(0.0), RobustLoss(2)
+        opt = torch.optim.SGD([x], 0.0)
+        if attached:
+            attach(opt, robust)
+        else:
+            opt = HiBSA(opt, robust, rho="auto")
+        for _ in range(100):
+            losses = x + torch.tensor([1.0, 4.0])
+            (losses.mean() + 0 * robust(show(losses))).backward()
+            opt.step()
+        return robust.weights[1]
+
+    with pytest.warns(UserWarning, match=r"only detached values.*0 \* loss_module"):
+        train(torch.Tensor.detach)
+    assert train(lambda losses: losses) > 0.6
+
+
+def trained(robust, losses_of, steps, rho="auto", planned=None):
+    x = leaf([0.0])
+    opt = HiBSA([x], robust, 0.02, rho, recenter=0.1)
+    for _ in range(steps):
+        opt.zero_grad()
+        if planned:
+            robust.plan([[0, 1]], [losses_of(x).detach()] if planned == "losses" else None)
+        robust(losses_of(x), [0, 1]).backward()
+        opt.step()
+    return x, opt
+
+
+@pytest.mark.parametrize("rho", ["auto", 0.05])
+@pytest.mark.parametrize("planned", [None, "ids", "losses"])
+def test_reference_and_scale_give_minimax_regret(rho, planned):
+    def losses_of(x):
+        return torch.cat([x**2 + 7, 400 * (x - 3) ** 2 + 50])
+
+    robust = RobustLoss(["a", "b"], reference={"b": 50, "a": 7}, scale=[1, 100])
+    x, _ = trained(robust, losses_of, 900, rho, planned)
+    assert_near(x, [2], 1e-3)
+    assert_near(robust.eval()(losses_of(x)), 4, 1e-2)
+
+
+@pytest.mark.parametrize("planned", [None, "ids", "losses"])
+def test_with_scale_start_no_unit_matters_and_a_resume_keeps_the_scale(planned):
+    def run(units):
+        robust = RobustLoss(2, scale="start")
+        losses_of = lambda x: torch.tensor(units).double() * torch.cat([(x + 1) ** 2, (x - 3) ** 2])  # noqa: E731
+        return robust, *trained(robust, losses_of, 60, planned=planned)
+
+    robust, x, opt = run([2**-7, 2**7])
+    assert_near(x, run([1, 1])[1], 1e-9)
+    fresh = RobustLoss(2, scale="start")
+    HiBSA([leaf([0.0])], fresh).load_state_dict(through_disk(opt.state_dict()))
+    assert fresh.eval()(torch.ones(2)) == robust.eval()(torch.ones(2))
+
+
+def test_groups_far_apart_get_a_warning_unless_a_scale_is_given():
+    with pytest.warns(UserWarning, match="'a' near 0.01 and 'b' near [19].*scale='start'"):
+        weights_after(25, RobustLoss(["a", "b"]), lambda _: torch.tensor([0.01, 100]))
+    weights_after(25, RobustLoss(2, scale=1), lambda _: torch.tensor([0.01, 100]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scale": [1, 0]}, "positive and finite, got"),
+        ({"scale": "first"}, "got 'first'"),
+        ({"reference": [1, 2, 3]}, r"shape \(2,\), got \(3,\)"),
+        ({"reference": {"a": 1, "c": 2}}, r"has the groups \['a', 'c'\]"),
+    ],
+)
+def test_units_that_do_not_fit_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        RobustLoss(["a", "b"], **options)
+
+
+def test_a_boolean_matrix_is_never_read_as_ids():
+    with pytest.raises(ValueError, match="membership="):
+        RobustLoss(3)(torch.ones(4, 3), torch.eye(4, 3).bool())
+
+
+@pytest.mark.parametrize("share", [0.01, 0.25, 0.33, 1.0])
+def test_the_tail_is_rockafellar_and_uryasevs_minimum(share):
+    losses = leaf(torch.randn(20))
+    (value := tail_loss(losses, share)).backward()
+    assert_near(value, min(t + (losses - t).relu().mean() / share for t in losses))
+    assert_near(losses.grad.sum(), 1)
+
+
+def test_the_tail_refuses_a_mean_and_a_group_for_each_sample_points_to_it():
+    with pytest.raises(ValueError, match="reduction='none'"):
+        tail_loss(torch.ones(()), 0.1)
+    with pytest.warns(UserWarning, match="tail_loss"):
+        weights_after(
+            21, RobustLoss(300, prox.CappedSimplex(0.1)), lambda _: torch.ones(9), torch.arange(9)
+        )
