@@ -6,7 +6,7 @@ from typing import Any
 import harness
 import speed_solvers
 import torch
-from speed_training import measure, resnet_jobs, size_jobs, training_jobs
+from speed_training import measure, resnet18_jobs, resnet_jobs, size_jobs, training_jobs
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.only != "solvers":
         sections = {
             "whole training step": (training_jobs(device, args.compile), 100, 30),
+            "whole step on ResNet-18": (resnet18_jobs(device, quick), 48, 1),
             "step() on ResNet-50": (resnet_jobs(device, quick), 60, 3),
             "many groups": (size_jobs(device, [10**3, 10**4] if quick else [10**5, 10**6]), 15, 2),
         }

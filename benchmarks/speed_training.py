@@ -100,6 +100,26 @@ def training_jobs(device: str, compiled: bool) -> dict[str, Job]:
     return jobs
 
 
+def resnet18_jobs(device: str, quick: bool) -> dict[str, Job]:
+    """Whole steps on 16 images of 64 pixels a side."""
+    from torchvision.models import resnet18
+
+    inputs = torch.rand(2 if quick else 16, 3, 64, 64, device=device)
+    labels, model = torch.arange(len(inputs), device=device) % 10, resnet18().to(device)
+    robust = RobustLoss(2, floor=0.5)
+
+    def job(optimizer: torch.optim.Optimizer, reduce: Callable[[Tensor], Tensor]) -> None:
+        optimizer.zero_grad()
+        reduce(cross_entropy(model(inputs), labels, reduction="none")).backward()
+        optimizer.step()
+
+    hibsa = HiBSA(model.parameters(), robust, 1e-4, "auto")
+    return {
+        "SGD": partial(job, torch.optim.SGD(model.parameters(), 1e-4), torch.mean),
+        "RobustLoss, auto": partial(job, hibsa, lambda losses: robust(losses, labels % 2)),
+    }
+
+
 def resnet_jobs(device: str, quick: bool) -> dict[str, Job]:
     from torchvision.models import resnet50
 

@@ -21,6 +21,7 @@ WITH_DATA = {
     "worst_class": ["--data", SAMPLE_FOLDER],
     "constrained": ["--data", SAMPLE_FOLDER],
     "multipliers": ["--data", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
+    "mixtures": ["--mnist", SAMPLE_FOLDER],
     "untuned": ["--mnist", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
 }
 
@@ -33,7 +34,9 @@ def test_quick_form(name, tmp_path, capsys):
     assert results.keys() > {"quick", "machine"}
     assert "| --- |" in capsys.readouterr().out
     figures = [path.read_bytes()[:4] for path in (tmp_path / "out").glob("*.png")]
-    assert set(figures) == (set() if name in ("speed", "untuned", "multipliers") else {b"\x89PNG"})
+    assert set(figures) == (
+        set() if name in ("speed", "untuned", "multipliers", "mixtures") else {b"\x89PNG"}
+    )
 
 
 def test_the_lead_pairs_the_seeds_with_those_of_the_best_baseline():

@@ -1,0 +1,1 @@
+"""The tasks of mixtures.py: a text mixture, tasks in many units, and models that memorise."""
