@@ -2,6 +2,7 @@
 
 import sys
 from collections import namedtuple
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -93,3 +94,18 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
 for _module, _names in _OLD_NAMES.items():
     _path = f"{__package__}.{_module}"
     vars(sys.modules.setdefault(_path, ModuleType(_path))).update(_names)
+
+
+class _Moved(ModuleType):
+    """Stands for a module of the wireless problems, and imports it when asked."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(
+            import_module(self.__name__.replace("problems.", "problems.wireless.")), name
+        )
+
+
+for _module in ("beamforming", "jamming", "links", "outage", "power_control"):
+    sys.modules.setdefault(_path := f"{__package__}.problems.{_module}", _Moved(_path))

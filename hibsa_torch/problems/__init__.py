@@ -5,12 +5,12 @@ transmitter's index comes before the receiver's. A batch is one more leading dim
 """
 
 from .agent import solve_as_agent
-from .beamforming import Beamforming
 from .bilinear import BilinearGame
 from .decentralized import Decentralized
-from .jamming import Jamming
-from .links import RateResult
-from .power_control import PowerControl
+from .wireless.beamforming import Beamforming
+from .wireless.jamming import Jamming
+from .wireless.links import RateResult
+from .wireless.power_control import PowerControl
 
 __all__ = [
     "Beamforming",

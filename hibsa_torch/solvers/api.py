@@ -6,14 +6,14 @@ from typing import Any
 import torch
 
 from .._checks import count, non_negative
-from .adaptive import AdaptiveIteration
 from .driver import Method, Options, drive
+from .envelope.iteration import AdaptiveIteration
 from .fixed import FixedIteration, FixedSteps
-from .inputs import prox_from
-from .problem import MinimaxProblem, Problem
+from .problem.functions import MinimaxProblem, Problem
+from .problem.inputs import prox_from
+from .problem.side import Side
 from .result import Result
 from .route import default_method
-from .side import Side
 
 MAX_ITER = 5000
 TOL_FLOAT64, TOL_FLOAT32 = 1e-7, 1e-4

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .problem import Point, Problem
+from .problem.functions import Point, Problem
 from .result import Result
 from .rows import Rows, choose
 

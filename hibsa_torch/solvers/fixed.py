@@ -21,8 +21,8 @@ from ..updates import (
     solve_surrogate,
 )
 from .driver import Method, Status
-from .problem import Point, Problem
-from .side import Side
+from .problem.functions import Point, Problem
+from .problem.side import Side
 
 
 @dataclass(frozen=True)

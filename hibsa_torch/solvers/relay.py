@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .driver import Method, Status
-from .problem import Point
+from .problem.functions import Point
 
 
 class Relay(Method):

@@ -2,12 +2,12 @@
 
 import torch
 
-from . import polyhedra
-from .adaptive import AdaptiveIteration
-from .composite import Composite
 from .driver import Method
-from .model_step import ModelIteration
-from .problem import Problem
+from .envelope.iteration import AdaptiveIteration
+from .model_step import polyhedra
+from .model_step.composite import Composite
+from .model_step.iteration import ModelIteration
+from .problem.functions import Problem
 from .relay import Relay
 from .rows import norm
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .problem import Point, Problem
+from .problem.functions import Point, Problem
 from .rows import norm
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .driver import Status
-from .problem import Point
+from .problem.functions import Point
 from .rows import Rows
 
 # Polishing that still makes progress is cut off after this many iterations.

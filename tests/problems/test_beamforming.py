@@ -3,7 +3,7 @@ import torch
 from baselines.slsqp import slsqp_beamforming
 
 from hibsa_torch.problems import Beamforming
-from hibsa_torch.problems.outage import outage_factor
+from hibsa_torch.problems.wireless.outage import outage_factor
 from tests.helpers import assert_near, leaf
 
 pytestmark = pytest.mark.usefixtures("float64")

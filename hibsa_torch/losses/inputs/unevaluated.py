@@ -33,7 +33,7 @@ def shield(parts: list[Tensor], complete: Tensor) -> None:
 def finite_groups(sums: Tensor, counts: Tensor, per_sample: bool) -> tuple[Tensor, Tensor, Any]:
     """Return the sums and counts with non-finite groups absent, and those groups or None.
 
-    If there are several and no other, the model is at fault, and its gradient shows that.
+    If there are several and no other, the model is at fault, as its gradient shows.
     """
     eager = not torch.compiler.is_compiling()
     if eager and type(sums) is Tensor and sums.is_cpu and math.isfinite(_total(sums)):

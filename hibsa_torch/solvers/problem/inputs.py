@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prox import Box
+from ...prox import Box
 
 _OWN_JACOBIAN = (
     "write it with torch ops, or bring its Jacobian J as `value + J @ (x - x.detach())`, "

@@ -6,14 +6,14 @@ docs/solver-method.md gives the reasons for the rules.
 import torch
 from torch import Tensor
 
-from .driver import Method, Status
-from .envelope import ConcaveEnvelope, Envelope, JacobianEnvelope, LossEnvelope
+from ..driver import Method, Status
+from ..problem.functions import Point, Problem
+from ..rows import choose, norm
+from ..scales import first_scales
+from ..stopping import RUNAWAY, Stopping
+from .envelopes import ConcaveEnvelope, Envelope, JacobianEnvelope, LossEnvelope
 from .metrics import DenseMetric, LimitedMemory
-from .problem import Point, Problem
-from .rows import choose, norm
-from .scales import first_scales
 from .search import Search
-from .stopping import RUNAWAY, Stopping
 
 # Up to these sizes, matrices cost less than the iterations they save.
 DENSE_VARIABLES_ALONE, DENSE_VARIABLES_IN_BATCH, DENSE_LOSSES = 300, 100, 1000

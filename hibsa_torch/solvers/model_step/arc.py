@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .rows import choose, norm
+from ..rows import choose, norm
 
 # Armijo's share of the foreseen gain, and the bounds on one cut, as in Nocedal and Wright.
 SUFFICIENT, LEAST_CUT, MOST_CUT = 1e-4, 0.5, 0.1

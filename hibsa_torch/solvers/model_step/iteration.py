@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..driver import Method, Status
+from ..problem.functions import Point, Problem
+from ..rows import Rows, choose, dot, norm, times
+from ..scales import first_positive
+from ..stopping import RUNAWAY, Stopping
 from .arc import Arc, search_arc
 from .composite import Composite, Linearized
 from .curvature import curvature_for
-from .driver import Method, Status
 from .interior import Effort, Model, Solution, solve_model
-from .problem import Point, Problem
-from .rows import Rows, choose, dot, norm, times
-from .scales import first_positive
-from .stopping import RUNAWAY, Stopping
 
 # Each iteration does much, so few without progress show that rounding has taken over.
 PATIENCE = 12

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..problem.functions import Point, Problem
+from ..rows import Rows, dot, times
 from . import polyhedra
-from .problem import Point, Problem
-from .rows import Rows, dot, times
 
 
 @dataclass

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import to_tensor
-from ..prox import NonNegative, Simplex
+from ..._tensors import to_tensor
+from ...prox import NonNegative, Simplex
+from ..rows import Rows, dot, norm, times
 from .data import Data
 from .derivatives import jacobian
 from .inputs import as_rows, explained
-from .rows import Rows, dot, norm, times
 from .side import Side
 
 

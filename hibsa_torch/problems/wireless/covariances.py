@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .inputs import as_array, require
+from ..inputs import as_array, require
 
 # Saving with three decimals or more leaves errors below this share of a matrix's size.
 MOST_ROUNDING = 1e-2

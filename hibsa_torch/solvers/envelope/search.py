@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .rows import Rows, choose, dot, norm
-from .side import Side
+from ..problem.side import Side
+from ..rows import Rows, choose, dot, norm
 
 FAILURES_BEFORE_RESET = 12
 

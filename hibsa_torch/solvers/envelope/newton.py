@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .rows import Rows, choose, dot, norm, times
+from ..problem.side import Side
+from ..rows import Rows, choose, dot, norm, times
 from .search import Direction, reduce
-from .side import Side
 
 CAUTION = 1e-4
 CLOSE = 1e-6

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prox import L1, Ball, Box, Budget, CappedSimplex, NonNegative, Simplex
-from ..prox.operand import Operand, along
-from .block import Block
-from .rows import Rows
-from .side import Side
+from ...prox import L1, Ball, Box, Budget, CappedSimplex, NonNegative, Simplex
+from ...prox.operand import Operand, along
+from ..problem.block import Block
+from ..problem.side import Side
+from ..rows import Rows
 
 _SETS = (Box, NonNegative, Ball, Budget, CappedSimplex, Simplex)
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..problem.side import Side
+from ..rows import choose, dot, norm, times
 from .newton import Quadratic, newton_direction
-from .rows import choose, dot, norm, times
 from .search import Direction, Metric, reduce
-from .side import Side
 
 
 def damp(move: Tensor, change: Tensor, expected: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .metrics import DenseMetric, damp
-from .rows import Rows, choose, dot, times
+from ..envelope.metrics import DenseMetric, damp
+from ..rows import Rows, choose, dot, times
 
 Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..rows import Rows, choose, dot
 from .curvature import Curvature, Solve
-from .rows import Rows, choose, dot
 
 # 15 to 30 suffice at any size. More mean that rounding has taken over.
 MOST_ITERATIONS = 60

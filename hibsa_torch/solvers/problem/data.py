@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._tensors import to_tensor
-from .rows import Rows
+from ..._tensors import to_tensor
+from ..rows import Rows
 
 
 class Data(Rows):

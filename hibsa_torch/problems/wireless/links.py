@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import broadcasts_to
-from ..solvers import FixedSteps, Result, minimax
-from ..solvers.api import default_tol
-from .inputs import as_array, expanded, require
+from ..._tensors import broadcasts_to
+from ...solvers import FixedSteps, Result, minimax
+from ...solvers.api import default_tol
+from ..inputs import as_array, expanded, require
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..updates import ascend
+from ...updates import ascend
+from ..problem.functions import Point, Problem
+from ..rows import Rows, dot, norm, times
 from .metrics import LimitedMemory
 from .newton import QuadraticPlusMax, newton_direction
-from .problem import Point, Problem
-from .rows import Rows, dot, norm, times
 from .search import Direction, Sample, Search, reduce
 
 

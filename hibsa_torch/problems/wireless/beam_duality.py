@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..solvers.rows import Rows
+from ...solvers.rows import Rows
 from .balance import Levels, NewtonStep, balanced, levels_of
 from .covariances import received_powers
 from .outage import outage_factor

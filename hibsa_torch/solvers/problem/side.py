@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import to_tensor
-from ..prox.base import check_prox
-from ..updates import residuals
+from ..._tensors import to_tensor
+from ...prox.base import check_prox
+from ...updates import residuals
+from ..rows import Rows, dot
 from .block import Block, flatten
-from .rows import Rows, dot
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 

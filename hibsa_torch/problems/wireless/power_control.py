@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..prox import Box, Budget
-from ..solvers import Result
+from ...prox import Box, Budget
+from ...solvers import Result
+from ..inputs import Draws, expanded, require, shaped_like
 from .balance import Levels, balanced, levels_of, near_equal_sinr
-from .inputs import Draws, expanded, require, shaped_like
 from .limits import budget_rows, received_rows
 from .links import (
     Links,

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .inputs import as_array, expanded, require
+from ..inputs import as_array, expanded, require
 
 
 def budget_rows(direct: Tensor, total: Any, groups: Any, group_budgets: Any) -> Tensor:

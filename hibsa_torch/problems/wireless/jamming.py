@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..prox import Budget
-from ..solvers import solve
-from .inputs import Draws, as_array, expanded, require, shaped_like
+from ...prox import Budget
+from ...solvers import solve
+from ..inputs import Draws, as_array, expanded, require, shaped_like
 from .links import Links, RateResult, checked_gains, links_of, noise_of, with_rates
 
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from .._checks import non_negative
-from ..prox import Ball
-from ..solvers.api import TOL_FLOAT32, TOL_FLOAT64
+from ..._checks import non_negative
+from ...prox import Ball
+from ...solvers.api import TOL_FLOAT32, TOL_FLOAT64
+from ..inputs import Draws, expanded, require, shaped_like
 from .beam_duality import as_forms, dual_start
 from .covariances import checked_covariances, factored, received_powers
-from .inputs import Draws, expanded, require, shaped_like
 from .links import RateResult, check_every_user_is_heard, max_min, with_default_tol, with_rates
 from .outage import outage_factor
 

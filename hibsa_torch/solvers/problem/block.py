@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prox import Ball, Box, Prox, Simplex
-from ..updates import apply_prox
+from ...prox import Ball, Box, Prox, Simplex
+from ...updates import apply_prox
 from .derivatives import jacobian
 
 

@@ -1,0 +1,1 @@
+"""Power control, jamming and beamforming."""

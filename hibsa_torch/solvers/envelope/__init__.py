@@ -1,0 +1,1 @@
+"""The method for any f and any prox."""

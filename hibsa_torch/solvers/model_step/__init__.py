@@ -1,0 +1,1 @@
+"""The method for f linear in y."""

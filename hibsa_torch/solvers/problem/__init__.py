@@ -1,0 +1,1 @@
+"""The user's functions, starts, proxes and data, as the methods see them."""
