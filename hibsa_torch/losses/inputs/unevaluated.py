@@ -33,7 +33,7 @@ def shield(parts: list[Tensor], complete: Tensor) -> None:
 def finite_groups(sums: Tensor, counts: Tensor, per_sample: bool) -> tuple[Tensor, Tensor, Any]:
     """Return the sums and counts with non-finite groups absent, and those groups or None.
 
-    If there are several and no other, the model is at fault, as its gradient shows.
+    If several are bad and none is good, the model is at fault, and its gradient shows that.
     """
     eager = not torch.compiler.is_compiling()
     if eager and type(sums) is Tensor and sums.is_cpu and math.isfinite(_total(sums)):
@@ -55,7 +55,7 @@ def has_failed(bad: Tensor, counts: Tensor) -> Tensor:
 
 
 def _shield_losses(sums: Tensor, complete: Tensor) -> None:
-    """Do `shield` for every op down to the last layer, as a missing target makes a NaN there too."""
+    """Do `shield` for every op down to the last layer, as missing targets make NaNs there too."""
     for node in _nodes_up_to(_LAYERS, [sums], _MOST_NODES * len(sums)):
         if not node.name().startswith(_LAYERS):
             node.register_hook(lambda gradients, _: _cleaned(complete, gradients))

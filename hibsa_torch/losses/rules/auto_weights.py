@@ -17,12 +17,12 @@ from .weights import Groups
 # Batches are pooled, and after the first steps the weights move and the gain adapts this seldom.
 MOVE_EVERY, ADAPT_EVERY = 8, 24
 # A loss one size above the mean gains its group this share of a typical weight at once.
-GAIN = 0.15
+GAIN = 0.075
 # The size's rates of change for a step. It may fall this many times below the gaps.
-SHRINK, GROW, MOST_GAIN = -0.02, 0.014, 5.0
+SHRINK, GROW, MOST_GAIN = -0.02, 0.014, 10.0
 # The centre's rate rises with the square of the gain, but stays well below the smoothing's rate,
 # or the lag would undo the damping.
-RECENTER, FASTEST = 0.002, 0.025
+RECENTER, FASTEST = 0.004, 0.025
 # Gaps below the first share of the losses no longer raise the gain. A push below the second share
 # of the gaps is settled: a gain that went on rising would pass the limit of stability unseen.
 LEAST_GAP, SETTLED = 0.05, 3e-4
