@@ -75,7 +75,7 @@ def memorised(args: Any) -> dict[str, Scores]:
         tasks["shoes on textures"] = memorising.textures(args.data), False
     for name, (task, wide) in tasks.items():
 
-        def worst(model: Any, data: Any = task.test) -> float:
+        def worst(model: Any, data: Any) -> float:
             return 100 * data.accuracies(model).min().item()
 
         models = {}
@@ -88,11 +88,14 @@ def memorised(args: Any) -> dict[str, Scores]:
                 args,
             )  # type: ignore[misc]
             models[_label(method, rate)] = [run(seed, rate) for seed in args.seeds]
+        draws = [memorising.redrawn(task, seed) for seed in args.seeds]
         for method in ("DFR", "refit_head"):
-            models[method] = [
-                memorising.refitted(m, method, task.validation) for m in models["pooled"]
-            ]
-        found[f"{name}, worst accuracy"] = {k: list(map(worst, ms)) for k, ms in models.items()}
+            pairs = zip(models["pooled"], draws, strict=True)
+            models[method] = [memorising.refitted(m, method, draw.validation) for m, draw in pairs]
+        found[f"{name}, worst accuracy"] = {
+            method: [worst(m, draw.test) for m, draw in zip(trained, draws, strict=True)]
+            for method, trained in models.items()
+        }
     return found
 
 

@@ -1,6 +1,7 @@
 """Two tasks on which a model learns its small groups by heart, and the remedies for that."""
 
 from collections.abc import Callable
+from dataclasses import astuple
 from pathlib import Path
 
 import fashion
@@ -71,6 +72,24 @@ def colours(folder: Path | None, shrink: int = 1) -> Task:
     sizes = tuple(tuple(-(-count // shrink) for count in counts) for counts in CELEBA)
     pools = [data.inputs()[(data.labels >= 5) == high] for high in (False, True)]
     return _task(sizes, pools, coloured)
+
+
+def redrawn(task: Task, seed: int) -> Task:
+    """Deal the held-out samples out afresh, since a refit hangs on a few dozen of them."""
+    both = Grouped(
+        *(
+            torch.cat([a, b])
+            for a, b in zip(astuple(task.validation), astuple(task.test), strict=True)
+        )
+    )
+    order = torch.randperm(len(both.groups), generator=torch.Generator().manual_seed(seed))
+    members = [order[both.groups[order] == group] for group in range(4)]
+    pairs = list(zip(members, task.validation.groups.bincount(), strict=True))
+    return Task(
+        task.train,
+        both[torch.cat([m[:n] for m, n in pairs])],
+        both[torch.cat([m[n:] for m, n in pairs])],
+    )
 
 
 def trained(
