@@ -1,39 +1,15 @@
-"""Reading the user's bounds and the results of the user's functions."""
+"""Reading the results of the user's functions."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...prox import Box
-
 _OWN_JACOBIAN = (
     "write it with torch ops, or bring its Jacobian J as `value + J @ (x - x.detach())`, "
     "calling NumPy on x.detach().numpy()"
 )
-
-
-def prox_from(prox: Any, bounds: Any) -> Any:
-    """Return the prox, or a Box for SciPy's `Bounds`, one (low, high) or one for each variable."""
-    if bounds is None and not hasattr(prox, "lb"):
-        return prox
-    if bounds is not None and prox is not None:
-        raise ValueError("pass either prox or bounds; the other limits can be inequalities")
-    bounds = prox if bounds is None else bounds
-    if hasattr(bounds, "lb"):
-        return Box(*(b.item() if b.size == 1 else b for b in (bounds.lb, bounds.ub)))
-    pairs = bounds.tolist() if hasattr(bounds, "tolist") else list(bounds)
-    if len(pairs) == 2 and all(limit is None or isinstance(limit, int | float) for limit in pairs):
-        return Box(*pairs)
-    if not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in pairs):
-        raise ValueError(
-            f"bounds must be one (low, high) pair, or one for each variable, got {bounds!r}; "
-            "for two arrays use prox=Box(low, high)"
-        )
-    low = [-math.inf if pair[0] is None else float(pair[0]) for pair in pairs]
-    return Box(low, [math.inf if pair[1] is None else float(pair[1]) for pair in pairs])
 
 
 def explained(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,6 +1,6 @@
 """One side of a problem: the user's blocks and proxes, seen as one real vector an instance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from ...prox.base import check_prox
 from ...updates import residuals
 from ..rows import Rows, dot
 from .block import Block, flatten
+from .bounds import Bounds
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -19,10 +20,19 @@ class Side(Rows):
     """All blocks of x or of y. Points are float64 matrices with one row for each instance."""
 
     def __init__(self, name: str, start: Any, prox: Any, batched: bool) -> None:
-        self._container = type(start) if _is_block_list(start) else None
+        start = _unpacked(start)
+        self._names = list(start) if isinstance(start, Mapping) else None
+        start = start if self._names is None else list(start.values())
+        self._container = type(start) if self._names or _is_block_list(start) else None
         starts = [
             _checked_start(name, part, batched) for part in (start if self._container else [start])
         ]
+        if isinstance(prox, Bounds):
+            prox = prox.boxes([part.shape[1:] for part in starts])
+        if isinstance(prox, Mapping):
+            if not prox.keys() <= set(self._names or ()):
+                raise ValueError(f"there are proxes for {list(prox)}, but {name} has {self._names}")
+            prox = [prox.get(key) for key in self._names or ()]
         proxes = list(prox) if isinstance(prox, Sequence) else [prox] * len(starts)
         if len(proxes) != len(starts):
             raise ValueError(
@@ -42,10 +52,11 @@ class Side(Rows):
         # Apple's GPUs have no float64.
         self.dtype = torch.float32 if starts[0].device.type == "mps" else torch.float64
         self.unconstrained = all(operator is None for operator in proxes)
+        self.origin = self.flatten(starts)
 
     def start(self) -> Tensor:
-        """Return the given start, projected onto the set."""
-        flat = self.flatten([block.start for block in self.blocks])
+        """Return the start, projected onto the set."""
+        flat = self.origin
         return self.rounded(self.prox(flat, flat.new_full(flat.shape[:1], 1e-20)))
 
     def flatten(self, blocks: Sequence[Tensor]) -> Tensor:
@@ -53,13 +64,15 @@ class Side(Rows):
 
     def unflatten(self, flat: Tensor) -> list[Tensor]:
         """Return the blocks in the user's dtypes, with the batch dimension."""
-        return [block.unflatten(part).to(block.start.dtype) for block, part in self._parts(flat)]
+        return [block.unflatten(part).to(block.start.dtype) for block, part in self.parts(flat)]
 
     def as_given(self, blocks: list[Tensor]) -> Any:
         """Return the blocks in the form in which the user gave the start."""
         blocks = blocks if self.batched else [block[0] for block in blocks]
         if self._container is None:
             return blocks[0]
+        if self._names is not None:
+            return dict(zip(self._names, blocks, strict=True))
         return tuple(blocks) if issubclass(self._container, tuple) else blocks
 
     def rounded(self, flat: Tensor) -> Tensor:
@@ -69,10 +82,10 @@ class Side(Rows):
     def prox(self, flat: Tensor, step: Tensor) -> Tensor:
         if self.unconstrained:
             return flat
-        return _joined([b.apply_prox(part, step, self.instances) for b, part in self._parts(flat)])
+        return _joined([b.apply_prox(part, step, self.instances) for b, part in self.parts(flat)])
 
     def prox_jacobian(self, flat: Tensor, step: Tensor) -> Tensor:
-        pieces = [b.prox_jacobian(part, step, self.instances) for b, part in self._parts(flat)]
+        pieces = [b.prox_jacobian(part, step, self.instances) for b, part in self.parts(flat)]
         if len(pieces) == 1:
             return pieces[0]
         whole, at = flat.new_zeros(len(flat), self.size, self.size), 0
@@ -84,7 +97,7 @@ class Side(Rows):
     def is_differentiable(self, flat: Tensor) -> bool:
         """Whether autograd can pass through every prox, which one written in NumPy prevents."""
         with torch.enable_grad():
-            for block, part in self._parts(flat.detach().requires_grad_()):
+            for block, part in self.parts(flat.detach().requires_grad_()):
                 try:
                     result = block.apply_prox(part, torch.ones_like(flat[:, 0]), self.instances)
                     torch.autograd.grad(result.sum(), part)
@@ -101,7 +114,7 @@ class Side(Rows):
     def penalty(self, flat: Tensor) -> Tensor:
         """Return the sum of the built-in penalties. A plain callable does not tell its value."""
         total = torch.zeros_like(flat[:, 0])
-        for block, part in self._parts(flat):
+        for block, part in self.parts(flat):
             if block.known_penalty:
                 total = total + block.penalty(part, self.instances)
         return total
@@ -119,10 +132,10 @@ class Side(Rows):
         By convexity this bounds their change: from above with a subgradient at the move's end,
         and from below with one at its start.
         """
-        pairs = zip(self._parts(subgradient), self._parts(move), strict=True)
+        pairs = zip(self.parts(subgradient), self.parts(move), strict=True)
         return sum(dot(slope, part) for (block, slope), (_, part) in pairs if block.opaque_penalty)
 
-    def _parts(self, flat: Tensor) -> list[tuple[Block, Tensor]]:
+    def parts(self, flat: Tensor) -> list[tuple[Block, Tensor]]:
         if len(self.blocks) == 1:
             return [(self.blocks[0], flat)]
         return list(zip(self.blocks, flat.split([b.size for b in self.blocks], -1), strict=True))
@@ -130,6 +143,15 @@ class Side(Rows):
 
 def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+
+def _unpacked(start: Any) -> Any:
+    """Return a module, or its parameters with or without their names, as a dict or a list."""
+    start = start.named_parameters() if isinstance(start, torch.nn.Module) else start
+    if not isinstance(start, Iterator):
+        return start
+    items = list(start)
+    return dict(items) if items and isinstance(items[0], tuple) else items
 
 
 def _is_block_list(start: Any) -> bool:
