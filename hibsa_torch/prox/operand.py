@@ -16,11 +16,14 @@ class Operand:
     Otherwise it has one for each entry, as a bound has. A `bound` may be negative or infinite.
     """
 
+    was_detached = False
+
     def __init__(
         self, name: str, value: Any, *, per_vector: bool = False, bound: bool = False
     ) -> None:
         self.name = name
         self.number: float | None = None
+        self.was_detached = getattr(value, "requires_grad", False)
         # A number is checked without tensor ops, so a prox can be built on meta or fake devices.
         if isinstance(value, int | float):
             self.number = float(value)

@@ -1,17 +1,21 @@
 """`minimax` and `solve`."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from .._checks import count, non_negative
-from .driver import Method, Options, drive
+from .driver import Options, Run, Status
 from .envelope.iteration import AdaptiveIteration
 from .fixed import FixedIteration, FixedSteps
+from .gradients import check_proxes, with_gradients
+from .problem.bounds import prox_from
 from .problem.functions import MinimaxProblem, Problem
-from .problem.inputs import prox_from
+from .problem.honesty import has_hidden_slope
 from .problem.side import Side
+from .recovery import recover
 from .result import Result
 from .route import default_method
 
@@ -19,8 +23,6 @@ MAX_ITER = 5000
 TOL_FLOAT64, TOL_FLOAT32 = 1e-7, 1e-4
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
 def minimax(
     losses: Callable[..., Any],
     x0: Any,
@@ -38,6 +40,7 @@ def minimax(
     history: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    differentiable: bool = False,
 ) -> Result:
     """Minimise the largest of several smooth losses: min over x of max_i losses(x)[i].
 
@@ -49,8 +52,8 @@ def minimax(
         inequalities: g, for the constraints g(x) <= 0. It is called like `losses`, and returns the
             same forms. A dict gives the constraints names.
         equalities: the same for h(x) = 0.
-        bounds: in place of `prox`, SciPy's `Bounds`, one pair (low, high), or a pair for each
-            variable. None leaves a side open.
+        bounds: in place of `prox`, SciPy's `Bounds`, one pair (low, high), a pair for each
+            variable, or a dict of pairs by block. None leaves a side open.
         y0: the losses' weights to start from, followed by the constraints' multipliers.
 
     Example:
@@ -63,12 +66,13 @@ def minimax(
     for name, function in functions.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function of x, got {function!r}")
-    problem = MinimaxProblem(functions, Side("x0", x0, prox_from(prox, bounds), batched), data, y0)
-    return _run(problem, tol, max_iter, steps, history, callback, progress)
+
+    def pose() -> Problem:
+        return MinimaxProblem(functions, Side("x0", x0, prox_from(prox, bounds), batched), data, y0)
+
+    return _run(pose, tol, max_iter, steps, differentiable, history, callback, progress)
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
 def solve(
     f: Callable[..., Any],
     x0: Any,
@@ -84,13 +88,15 @@ def solve(
     history: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    differentiable: bool = False,
 ) -> Result:
     """Find a stationary point of min over x, max over y of f(x, y), for smooth f concave in y.
 
     Args:
         f: takes x and y in the form of the starts, and returns a scalar for each instance.
-        x0, y0: a tensor or a list of blocks; float32, float64 or complex. Never modified.
-        min_prox, max_prox: one prox for all blocks of the side, or a list with one for each.
+        x0, y0: a tensor, or a list or dict of blocks; float32, float64 or complex. A module stands
+            for the dict of its parameters. Never modified.
+        min_prox, max_prox: one prox for all blocks of the side, or a list or dict of them.
         tol: stop at this stationarity gap. The default is 1e-7 in float64 and 1e-4 in float32,
             and goes on below that for as long as the gap is large for the problem's own scale.
         max_iter: the most iterations for any instance.
@@ -101,6 +107,8 @@ def solve(
         history: keep the gap and the value of each iteration.
         callback: is given the current `Result` after each iteration. Return True to stop.
         progress: show a progress bar.
+        differentiable: give x, y, the multipliers and the value their gradients in `data` and in
+            whatever the functions close over.
 
     Example:
         >>> from hibsa_torch import prox
@@ -110,8 +118,12 @@ def solve(
         >>> result.converged, round(result.value.item(), 3)
         (True, 1.667)
     """
-    x, y = Side("x0", x0, min_prox, batched), Side("y0", y0, max_prox, batched)
-    return _run(Problem(f, x, y, data), tol, max_iter, steps, history, callback, progress)
+
+    def pose() -> Problem:
+        x, y = Side("x0", x0, min_prox, batched), Side("y0", y0, max_prox, batched)
+        return Problem(f, x, y, data)
+
+    return _run(pose, tol, max_iter, steps, differentiable, history, callback, progress)
 
 
 def minimax_by_gradients(
@@ -120,29 +132,62 @@ def minimax_by_gradients(
     """A batched `minimax` that takes no Jacobian, for large losses that need little precision."""
     problem = MinimaxProblem({"losses": losses}, Side("x0", x0, None, True), data, None)
     method = AdaptiveIteration(problem, tol, relative=False, matrices=False)
-    return drive(method, Options(tol, max_iter, history=False, callback=None, progress=False))
+    return Run(problem, Options(tol, max_iter)).drive(method).result()
 
 
 def default_tol(eps: float) -> float:
     return TOL_FLOAT64 if eps <= torch.finfo(torch.float64).eps else TOL_FLOAT32
 
 
+def warn_of_lost_gradients() -> None:
+    warnings.warn(
+        "the data require grad, but the result is detached. Pass differentiable=True to train "
+        "through it, or detach the data",
+        stacklevel=4,
+    )
+
+
 def _run(
-    problem: Problem,
+    pose: Callable[[], Problem],
     tol: float | None,
     max_iter: int,
     steps: FixedSteps | None,
-    history: bool,
-    callback: Callable[[Result], Any] | None,
-    progress: bool,
+    differentiable: bool,
+    *reporting: Any,
 ) -> Result:
-    max_iter = count("max_iter", max_iter, least=0)
-    limit = default_tol(problem.eps) if tol is None else non_negative("tol", tol)
-    method: Method
-    if steps is None:
-        method = default_method(problem, limit, tol is None, max_iter)
-    elif isinstance(steps, FixedSteps):
-        method = FixedIteration(problem, steps, limit)
-    else:
+    max_iter, has_graph = count("max_iter", max_iter, least=0), torch.is_grad_enabled()
+    if not (steps is None or isinstance(steps, FixedSteps)):
         raise TypeError(f"steps must be a FixedSteps or None, got {steps!r}")
-    return drive(method, Options(limit, max_iter, history, callback, progress))
+    with torch.inference_mode(False), torch.enable_grad():
+        problem = pose()  # converting the data must keep their graph
+    if has_graph and differentiable:
+        check_proxes(problem)
+    elif has_graph and problem.data is not None and problem.data.requires_grad():
+        warn_of_lost_gradients()
+    limit = default_tol(problem.eps) if tol is None else non_negative("tol", tol)
+    with torch.inference_mode(False), torch.no_grad():
+        run = _solved(Run(problem, Options(limit, max_iter, *reporting)), steps, tol is None)
+        if not (has_graph and differentiable):
+            return run.result()
+    run.best = with_gradients(problem, run.best, run.status == Status.CONVERGED)
+    return run.result()
+
+
+def _solved(run: Run, steps: FixedSteps | None, relative: bool) -> Run:
+    problem, tol, max_iter = run.problem, run.options.tol, run.options.max_iter
+    if steps is not None:
+        run.drive(FixedIteration(problem, steps, tol)).judge()
+        return run
+    run.drive(default_method(problem, tol, relative, max_iter))
+    recover(run, lambda part, own: default_method(part, own, relative, max_iter))
+    run.judge()
+    hidden = has_hidden_slope(problem, run.best.x, run.best.y, run.best.tol)
+    if hidden.any():
+        run.status[hidden] = Status.WRONG_GRADIENT
+        warnings.warn(
+            "the function changes in a way that its gradient does not show, so the result is not "
+            "its optimum. Autograd cannot see through `math` calls, `float`, `.item()`, NumPy, "
+            "`detach` or a new `torch.tensor`, and a Jacobian of your own must be right",
+            stacklevel=4,
+        )
+    return run

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .driver import Method, Status
-from .problem.functions import Point
+from .problem.functions import Point, Problem
 
 
 class Relay(Method):
@@ -15,10 +15,10 @@ class Relay(Method):
     the better one.
     """
 
-    def __init__(self, first: Method, iterations: int, second: Callable[[], Method]) -> None:
+    def __init__(self, first: Method, iterations: int, second: Callable[[Problem], Method]) -> None:
         self.method, self.problem = first, first.problem
         self.iterations_left = iterations
-        self.second: Callable[[], Method] | None = second
+        self.second: Callable[[Problem], Method] | None = second
 
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
         point, gap, status = self.method.inspect()
@@ -28,9 +28,12 @@ class Relay(Method):
             self.iterations_left = 0
         return point, gap, status.masked_fill(status != Status.CONVERGED, Status.RUNNING)
 
+    def rounding(self) -> tuple[Tensor, Tensor] | None:
+        return self.method.rounding()
+
     def advance(self) -> None:
         if self.second is None or self.iterations_left > 0:
             self.iterations_left -= 1
             self.method.advance()
         else:
-            self.method, self.second = self.second().keep(self.problem.x.instances), None
+            self.method, self.second = self.second(self.problem), None

@@ -2,10 +2,10 @@
 
 import torch
 
+from . import barrier
 from .driver import Method
 from .envelope.iteration import AdaptiveIteration
 from .model_step import polyhedra
-from .model_step.composite import Composite
 from .model_step.iteration import ModelIteration
 from .problem.functions import Problem
 from .relay import Relay
@@ -22,19 +22,22 @@ SHORTEST_TRIAL, LONGEST_TRIAL = 60, 40_000
 
 
 def default_method(problem: Problem, tol: float, relative: bool, max_iter: int) -> Method:
-    def by_envelope() -> Method:
-        return AdaptiveIteration(problem, tol, relative)
+    def by_envelope(part: Problem = problem) -> Method:
+        return AdaptiveIteration(part, tol, relative)
 
-    set_rows, duals = polyhedra.row_count(problem.x), polyhedra.y_set(problem.y)
-    if set_rows is None or duals is None or problem.x.dtype != torch.float64:
+    def by_model(part: Problem = problem) -> Method:
+        return ModelIteration(part, tol, relative)
+
+    set_rows = polyhedra.row_count(problem.x)
+    if set_rows is None or polyhedra.y_set(problem.y) is None or problem.x.dtype != torch.float64:
         return by_envelope()
-    entries = (set_rows + problem.y.size) * problem.x.size
-    if entries > MOST_JACOBIAN_ENTRIES or not problem.is_linear_in_y():
+    if (set_rows + problem.y.size) * problem.x.size > MOST_JACOBIAN_ENTRIES:
         return by_envelope()
-
-    def by_model() -> Method:
-        return ModelIteration(problem, Composite(problem, *duals), tol, relative)
-
+    if not problem.is_linear_in_y():
+        if not barrier.suits(problem):
+            return by_envelope()
+        first = barrier.BarrierIteration(problem, tol, relative)
+        return Relay(first, min(barrier.MOST_ITERATIONS, max_iter // 2), by_envelope)
     trial = _iterations_worth(problem, set_rows)
     if trial < SHORTEST_TRIAL:
         return by_model()

@@ -5,7 +5,8 @@ from minimax_problems import HARD, PUBLISHED, SMALL
 
 from hibsa_torch import minimax, prox
 from hibsa_torch.problems import PowerControl
-from hibsa_torch.solvers import adaptive, route
+from hibsa_torch.solvers import route
+from hibsa_torch.solvers.envelope import iteration as adaptive
 from tests.helpers import assert_near
 
 SCALES = [(1, 1), (1e3, 1), (1e-3, 1), (1, 1e3), (1, 1e-3), (1e-3, 1e3), (1e3, 1e-3)]

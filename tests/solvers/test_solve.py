@@ -4,7 +4,7 @@ import torch
 from minimax_problems import rosen_suzuki
 
 from hibsa_torch import prox, solve
-from hibsa_torch.solvers import adaptive
+from hibsa_torch.solvers.envelope import iteration as adaptive
 from tests.helpers import assert_near
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -33,16 +33,22 @@ class Composite(Rows):
         low, high: y's box.
         x_low, x_high: x's.
         losses: the span of y that sums to 1.
+        leeway: by how much each constraint may be violated at no price.
         own: the number of rows that are the problem's own.
     """
 
-    def __init__(self, problem: Problem, low: Tensor, high: Tensor, losses: slice) -> None:
+    def __init__(self, problem: Problem) -> None:
+        duals = polyhedra.y_set(problem.y)
+        assert duals is not None
+        low, high, losses = duals
         self.losses, self.own = losses, problem.y.size
         self.x_low, self.x_high, self.set_rows = polyhedra.x_set(problem.x)
         self.low = torch.cat([low, self.set_rows.low], 1)
         self.high = torch.cat([high, self.set_rows.high], 1)
         self.is_loss = torch.zeros_like(self.low, dtype=torch.bool)
         self.is_loss[:, losses] = True
+        self.leeway = torch.zeros_like(self.low)
+        self.has_constraints = bool(((self.low.isinf() | self.high.isinf()) & ~self.is_loss).any())
         self.is_kept = torch.cat(
             [torch.zeros_like(low, dtype=torch.bool), self.set_rows.is_kept], 1
         )
@@ -61,6 +67,13 @@ class Composite(Rows):
             x, point.f, point.x_gradient, self._with_set(point.y_gradient, x), jacobian
         )
 
+    def hessian(self, problem: Problem, x: Tensor, y: Tensor) -> Tensor | None:
+        """Return that of base + y . rows, if autograd has one."""
+        hessian = problem.curvature(x, y[:, : self.own])
+        if hessian is not None and y.shape[1] > self.own:
+            hessian.diagonal(0, 1, 2).add_(self.set_rows.curvature(y[:, self.own :]))
+        return hessian
+
     def point(self, here: Linearized, y: Tensor) -> Point:
         """Return the point of the problem as it was posed."""
         y, values = y[:, : self.own], here.values[:, : self.own]
@@ -73,11 +86,14 @@ class Composite(Rows):
 
     def merit(self, base: Tensor, values: Tensor, prices: Tensor) -> Tensor:
         """Return the objective with each violated constraint at its price."""
-        low, high = self.box(prices)
+        (low, high), values = self.box(prices), self.relaxed(values)
         others = torch.maximum(low * values, high * values).masked_fill_(
             self.is_loss | self.is_kept, 0
         )
         return base + self.level(values) + others.sum(1)
+
+    def relaxed(self, values: Tensor) -> Tensor:
+        return values - values.clamp(-self.leeway, self.leeway) if self.has_constraints else values
 
     def box(self, limits: Tensor) -> tuple[Tensor, Tensor]:
         """Return y's box, with its open sides closed at these distances."""

@@ -35,8 +35,12 @@ class Curvature(Rows):
         """Return a diagonal of about B's size, without the level."""
         raise NotImplementedError
 
-    def factor(self, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
+    def dense(self) -> Tensor:
+        """Return B, with the level."""
         raise NotImplementedError
+
+    def factor(self, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
+        return _without_y(self.dense(), jacobian, a, b)
 
     def learn(self, mask: Tensor, move: Tensor, change: Tensor) -> None:
         raise NotImplementedError
@@ -53,6 +57,22 @@ def curvature_for(length: Tensor, columns: Tensor) -> Curvature:
     return Limited(min(MOST_PAIRS, max(FEWEST_PAIRS, PAIR_ENTRIES // variables)), length, columns)
 
 
+class Given(Curvature):
+    """A matrix for one model, with the level."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+
+    def times(self, move: Tensor) -> Tensor:
+        return times(self.matrix, move)
+
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal(0, 1, 2)[:, :-1]
+
+    def dense(self) -> Tensor:
+        return self.matrix
+
+
 class Dense(Curvature):
     def __init__(self, variables: int, length: Tensor) -> None:
         self.bfgs = DenseMetric(variables, length)
@@ -64,8 +84,8 @@ class Dense(Curvature):
     def diagonal(self) -> Tensor:
         return self.bfgs.matrix.diagonal(0, 1, 2)
 
-    def factor(self, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
-        return _without_y(self.padded, jacobian, a, b)
+    def dense(self) -> Tensor:
+        return self.padded
 
     def learn(self, mask: Tensor, move: Tensor, change: Tensor) -> None:
         self.bfgs.learn(mask, move, change, change, change)
@@ -97,13 +117,16 @@ class Limited(Curvature):
     def diagonal(self) -> Tensor:
         return self.base[:, :-1]
 
+    def dense(self) -> Tensor:
+        if self._whole is None:
+            learned = self.basis.mT @ (self.inverse @ self.basis)
+            self._whole = torch.diag_embed(self.base) - learned
+        return self._whole
+
     def factor(self, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
         rows, diagonal = jacobian.shape[1], self.base + a
         if jacobian.shape[2] <= rows + self.basis.shape[1]:
-            if self._whole is None:
-                learned = self.basis.mT @ (self.inverse @ self.basis)
-                self._whole = torch.diag_embed(self.base) - learned
-            return _without_y(self._whole, jacobian, a, b)
+            return super().factor(jacobian, a, b)
         if self._stacked[0] is not jacobian:
             self._stacked = (jacobian, torch.cat([jacobian, self.basis], 1))
         stacked = self._stacked[1]

@@ -3,21 +3,22 @@
 docs/solver-method.md gives the reasons for the rules.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..driver import Method, Status
 from ..problem.functions import Point, Problem
-from ..rows import Rows, choose, dot, norm, times
+from ..rows import choose, dot, norm, times
 from ..scales import first_positive
-from ..stopping import RUNAWAY, Stopping
+from ..stopping import PROGRESS, RUNAWAY, Stopping
 from .arc import Arc, search_arc
 from .composite import Composite, Linearized
 from .curvature import curvature_for
+from .hessians import Hessians
 from .interior import Effort, Model, Solution, solve_model
+from .rounding import gap_of_rounding, row_rounding
+from .units import measure
 
 # Each iteration does much, so few without progress show that rounding has taken over.
 PATIENCE = 12
@@ -28,11 +29,12 @@ WARMEST = 1e-4
 # These keep the model bounded and its systems solvable, and are far too small to slow it down.
 LEAST_BETA, Y_RIDGE, LEVEL_RIDGE, NARROWEST = 1e-14, 1e-12, 1e-9, 1e-13
 # The pull on the multipliers, in their natural units and for a step as large as the objective.
-PULL = 1e-5
+PULL, LEAST_PULL = 1e-5, 1e-10
 # Multipliers may be this many times their natural size. The limit rises while one is held at it.
 FIRST_STRICTNESS, MOST_STRICTNESS, HELD = 1e5, 1e11, 0.9
-# A constraint's terms may all vanish at a solution, so its size falls by at most this in a step.
-ROW_MEMORY = 0.5
+# A multiplier this many times its first natural size shows a constraint that cannot be met, or has
+# no finite multiplier. If that lasts while it is met, it gets the second share of its size.
+STRAINED, LEEWAY = 1e3, 1e-8
 # A violation must cost more than its multiplier for the step to lower the merit.
 PRICE_FACTOR = 1.5
 # A step that was cut to less than this raises beta, and a whole one divides it by this.
@@ -42,55 +44,69 @@ LEAST_NOISE = 2e-14
 # Terms that cancel inside the user's function show only in a search that fails. It is put down to
 # rounding up to this many roundings of the first value.
 MOST_HIDDEN_NOISE = 100
-
-
-@dataclass
-class Units(Rows):
-    """Sizes at the present point, from which every tolerance gets its unit.
-
-    Attributes:
-        value: of the terms that make up the objective.
-        rows: of each row's terms.
-        multipliers: what a row's multiplier would be if the row mattered as much as the objective.
-        columns: the mean square of each variable's effect on the rows, in the objective's unit.
-    """
-
-    value: Tensor
-    rows: Tensor
-    multipliers: Tensor
-    columns: Tensor
+# One step's fall in the gap is believed down to this share.
+LEAST_FALL = 1e-3
+# After so many idle iterations, a gap may be put down to rounding.
+ROUNDING_PATIENCE = 5
 
 
 class ModelIteration(Method):
-    def __init__(self, problem: Problem, view: Composite, tol: float, relative: bool) -> None:
-        self.problem, self.view = problem, view
+    def __init__(self, problem: Problem, tol: float, relative: bool) -> None:
+        self.problem, self.view = problem, (view := Composite(problem))
         self.here = view.linearize(problem, problem.x.start())
         self.y = pad(problem.y.start(), (0, view.low.shape[1] - view.own))
         self.move = torch.zeros_like(self.here.x)
-        self.units = units = self._measure(torch.zeros_like(self.y))
+        self.units = units = measure(view, self.here, self.move, self.y, None)
+        self.first_units, self.futile = units, torch.zeros_like(units.value)
+        self.least_violation = self.least_objective = torch.full_like(units.value, torch.inf)
         self.prices = torch.zeros_like(self.y)
         self.first_value = self.worth = units.value
-        self.is_linear = self._looks_linear()
+        self.hessians = Hessians(problem, view.own)
+        self.is_linear, self.is_exact = self._looks_linear_or_quadratic()
         length = self._first_length().masked_fill(self.is_linear, 1e200)
         self.curvature = curvature_for(length, units.columns)
         self.beta, self.hidden_noise = torch.zeros_like(length), torch.zeros_like(length)
         self.strictness = torch.full_like(length, FIRST_STRICTNESS)
-        self.is_held = torch.zeros_like(self.is_linear)
+        self.is_held, self.last_gap = torch.zeros_like(self.is_linear), torch.zeros_like(length)
         self.stopping = Stopping(tol, relative, units.value, PATIENCE)
 
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
         point = self.view.point(self.here, self.y)
         x_gap, y_gap = self.problem.residuals(point)
-        status = self.stopping.status(point, x_gap, y_gap, (self.worth - self._noise()).relu())
-        unmet = (self.view.violations(self.here.values) > self.stopping.tol).any(1)
-        unmet &= self.strictness > FIRST_STRICTNESS
-        status = status.masked_fill((status == Status.STALLED) & unmet, Status.INFEASIBLE)
+        gap = torch.hypot(x_gap, y_gap)
+        # The next step gains less than the last one, about as the square of the gap has fallen.
+        fall = (gap / self.last_gap).nan_to_num(1).clamp(LEAST_FALL, 1)
+        decrease, self.last_gap = (self.worth * fall.square() - self._noise()).relu(), gap
+        status = self.stopping.status(point, x_gap, y_gap, decrease)
+        self._rounding = torch.zeros_like(gap)
         objective = self.here.base + self.view.level(self.here.values)
+        if not self.view.has_constraints:
+            self.least_objective = self.least_objective.minimum(objective)
+        # Where terms are large, the gap stops falling above any fixed tolerance.
+        if self.stopping.relative and (stuck := self.stopping.idle >= ROUNDING_PATIENCE).any():
+            tol, stiffness, share = (
+                self.stopping.tol,
+                self.curvature.diagonal(),
+                self.problem.eps**0.5,
+            )
+            stuck &= (gap > tol) & (self.worth <= share * self.units.value)
+            stuck &= objective <= self.least_objective + share * objective.abs()
+            excused = gap_of_rounding(self.problem, self.view, self.here, self.y, stiffness, tol)
+            self._rounding = excused * stuck
+            status = status.masked_fill(self._rounding > gap, Status.CONVERGED)
         status = status.masked_fill(objective < -RUNAWAY * self.first_value, Status.DIVERGED)
-        return point, torch.hypot(x_gap, y_gap), status
+        return point, gap, status
+
+    def rounding(self) -> tuple[Tensor, Tensor] | None:
+        if not self.stopping.relative:
+            return None
+        return self._rounding, row_rounding(self.problem, self.here)[:, : self.view.own]
 
     def advance(self) -> None:
         view, here = self.view, self.here
+        if self.stopping.iteration > 1 and not self.is_linear.all():
+            self.hessians.update(self.problem, view, here.x, self.y)
+            self.hessians.confirm(self.move, self.change)
         limits = torch.maximum(self.strictness[:, None] * self.units.multipliers, self.y.abs())
         model = self._model(limits)
         solution = solve_model(model, self._effort(model))
@@ -104,7 +120,7 @@ class ModelIteration(Method):
         broken = ~self.here.gradient_at(torch.ones_like(y)).sum(1).isfinite()
         self.here = here.where(broken, self.here) if broken.any() else self.here
         self.move = self.here.x - here.x
-        self.units = self._measure(ROW_MEMORY * self.units.rows)
+        self.units = measure(view, self.here, self.move, self.y, self.units)
         self._learn(here, arc, move[:, :-1], broken)
 
     def _search(self, model: Model, solution: Solution, move: Tensor) -> Arc:
@@ -126,17 +142,26 @@ class ModelIteration(Method):
 
         return search_arc(here.x, move, gain, self._noise(), trial, correction)
 
+    @torch.inference_mode()
     def _learn(self, before: Linearized, arc: Arc, planned: Tensor, broken: Tensor) -> None:
         noise, moved = self._noise(), self.move.any(1)
-        self.is_linear &= (arc.share == 1) & (
-            (arc.rise + arc.gain).abs() <= 100 * noise + 1e-9 * arc.gain
-        )
-        self.worth = arc.gain.abs().masked_fill(self.is_linear, 0)
-        self.stopping.note_progress(moved & (arc.rise < -noise) & ~self.is_held)
+        surprise = (arc.rise + arc.gain - self.hessians.bend(planned) / 2).abs()
+        self.is_exact &= (arc.share == 1) & (surprise <= 100 * noise + 1e-9 * arc.gain)
+        if self.is_exact.any():
+            bends = self.here.values - before.values - times(before.jacobian, self.move)
+            sizes = before.values.abs() + times(
+                before.jacobian.abs(), before.x.abs() + self.move.abs()
+            )
+            is_flat = bends.abs() <= 100 * self.problem.eps * sizes
+            self.is_exact &= (is_flat | self.view.is_loss | self.view.is_kept).all(1)
+        self.is_linear &= self.is_exact
+        self.worth = arc.gain.abs().masked_fill(self.is_exact, 0)
+        self.stopping.note_progress(moved & (arc.rise < -noise) & ~self._is_straining_in_vain())
         most = MOST_HIDDEN_NOISE * self.problem.eps * self.first_value
         rounding = torch.where(arc.miss <= most, 2 * arc.miss, 0)
         self.hidden_noise = rounding.maximum(self.hidden_noise / 2)
         change = self.here.gradient_at(self.y) - before.gradient_at(self.y)
+        self.change = change
         self.curvature.learn(moved & ~self.is_linear, self.move, change)
         # Beta would have made the step as short as the search did.
         share = arc.share.masked_fill(rounding > 0, 1).masked_fill(broken, SHORT_STEP / 2)
@@ -152,6 +177,7 @@ class ModelIteration(Method):
         stricter = (10 * self.strictness).clamp(max=MOST_STRICTNESS)
         self.strictness = torch.where(self.is_held, stricter, self.strictness)
 
+    @torch.inference_mode()
     def _model(self, limits: Tensor) -> Model:
         """The last variable is the change in the losses' level, and their multipliers sum to 1."""
         view, here, units = self.view, self.here, self.units
@@ -165,27 +191,31 @@ class ModelIteration(Method):
         steps = units.value[:, None] * units.columns.rsqrt()
         width = NARROWEST * torch.cat([pad(steps, (0, 1)), units.multipliers], 1)
         high = torch.maximum(high, low + width + NARROWEST * low.abs().nan_to_num(posinf=0))
-        softness = times(here.jacobian.square(), 1 / (self.curvature.diagonal() + extra))
+        curvature = self.hessians.or_else(self.curvature)
+        softness = times(here.jacobian.square(), 1 / (curvature.diagonal() + extra))
         own = units.rows / units.multipliers
         y_ridge = Y_RIDGE * torch.where(softness > 0, torch.minimum(softness, own), own)
         ridge = torch.cat([0 * extra, LEVEL_RIDGE / units.value[:, None], y_ridge], 1)
         # Where constraints repeat each other their multipliers are not unique, and the barrier
         # would drive them to their limits. A pull to the last ones, which fades, prevents that.
         is_constraint = ~view.is_loss & (view.low.isinf() | view.high.isinf())
-        strength = PULL * (self.worth / units.value).clamp(max=1).masked_fill(self.is_linear, 0)
+        strength = PULL * (self.worth / units.value).clamp(max=1)
+        strength = strength.masked_fill(self.is_exact, LEAST_PULL * (self.stopping.iteration > 1))
+        strength = strength.masked_fill(self.is_linear, 0)
         pull = strength[:, None] * own * is_constraint
-        values = torch.addcmul(here.values - level, pull, self.y)
+        values = torch.addcmul(view.relaxed(here.values) - level, pull, self.y)
         extra = pad(extra, (0, 1))
-        return Model(gradient, self.curvature, extra, pull, values, jacobian, low, high, ridge)
+        return Model(gradient, curvature, extra, pull, values, jacobian, low, high, ridge)
 
     def _effort(self, model: Model) -> Effort:
         units, first = self.units, self.stopping.iteration == 1
-        warmth = (self.worth / units.value).sqrt().clamp(WARMEST, 1)[:, None]
+        warmth = (self.worth / units.value).sqrt().clamp(WARMEST, 1)
+        warmth = warmth.masked_fill(self.is_exact, 1)[:, None]  # its worth says nothing
         force = torch.cat([pad(units.columns.sqrt(), (0, 1), value=1.0), units.rows], 1)
         y = self.y.masked_fill(self.view.is_loss, 0) if first else self.y
         guess = torch.cat([torch.zeros_like(model.gradient), y], 1)
         product = warmth[:, 0].square() * units.value / self.y.shape[1]
-        share = torch.full_like(product, INEXACT).masked_fill(self.is_linear, EXACT)
+        share = torch.full_like(product, INEXACT).masked_fill(self.is_exact, EXACT)
         return Effort(guess, product, warmth * force, share, LEAST_GAP * units.value)
 
     def _tidied(self, y: Tensor) -> Tensor:
@@ -193,6 +223,20 @@ class ModelIteration(Method):
         weights = y[:, self.view.losses]
         weights /= weights.sum(1, keepdim=True)
         return y
+
+    def _is_straining_in_vain(self) -> Tensor:
+        """Give strained constraints some leeway, and return whose violation has not fallen."""
+        if not self.view.has_constraints:
+            return self.is_held
+        first, violation = self.first_units, self.view.violations(self.here.values).amax(1)
+        strained = self.y.abs() > STRAINED * first.multipliers
+        self.futile = self.futile + (strained.any(1) & (violation <= self.stopping.tol))
+        leeway = (LEEWAY * first.rows).clamp(max=self.stopping.tol / 10)
+        excused = strained & ~self.view.is_loss & (self.futile > PATIENCE)[:, None]
+        self.view.leeway = torch.where(excused, leeway, self.view.leeway)
+        has_fallen = violation < PROGRESS * self.least_violation
+        self.least_violation = torch.where(has_fallen, violation, self.least_violation)
+        return (strained.any(1) | self.is_held) & ~has_fallen & (violation > self.stopping.tol)
 
     def _is_held(self, limits: Tensor) -> Tensor:
         """Whether the linearised constraints could not be met at any allowed price."""
@@ -203,42 +247,34 @@ class ModelIteration(Method):
         sizes = self.units.value + dot(self.prices, self.units.rows * ~self.view.is_loss)
         return torch.maximum(max(self.problem.eps, LEAST_NOISE) * sizes, self.hidden_noise)
 
-    def _measure(self, least_rows: Tensor) -> Units:
-        view, here = self.view, self.here
-        reach = here.x.abs() + self.move.abs()
-        rows = here.values.abs() + times(here.jacobian.abs(), reach)
-        slopes = norm(here.jacobian)
-        is_bounded = view.low.isfinite() & view.high.isfinite()
-        spans = torch.where(is_bounded, view.high - view.low, 0)
-        weights = torch.where(view.is_loss, self.y, spans)
-        value = here.base.abs() + dot(here.gradient.abs(), reach) + dot(weights, rows)
-        value = first_positive(value, norm(here.gradient) + dot(weights, slopes))
-        rows = torch.where(
-            view.is_loss, value[:, None], first_positive(rows.maximum(least_rows), slopes)
-        )
-        multipliers = torch.where(spans > 0, spans, value[:, None] / rows)
-        columns = times(here.jacobian.square().mT, multipliers.square()) / rows.shape[1]
-        columns = columns + here.gradient.square()
-        typical = first_positive(columns.mean(1))[:, None]
-        return Units(
-            value, rows, multipliers, torch.where(columns > 1e-30 * typical, columns, typical)
-        )
-
     def _first_length(self) -> Tensor:
         """Return a step length that moves x by at most its size, and the objective by its own."""
         slope, value = self.units.columns.sum(1).sqrt(), self.units.value
         reach = torch.minimum(value / slope, first_positive(norm(self.here.x), value / slope))
         return reach / slope
 
-    def _looks_linear(self) -> Tensor:
-        """Try one point nearby. A wrong guess costs only a poor first step."""
-        here, side, units = self.here, self.problem.x, self.units
+    def _looks_linear_or_quadratic(self) -> tuple[Tensor, Tensor]:
+        """Whether the problem is linear, and whether the model is the problem itself.
+
+        This tries one point nearby. A wrong guess costs only a poor first step.
+        """
+        here, side, units, view = self.here, self.problem.x, self.units, self.view
         wobble = torch.arange(1, side.size + 1).to(here.x).sin()
         nudge = 0.1 * wobble * units.value[:, None] * (side.size * units.columns).rsqrt()
         x = side.rounded(side.prox(here.x + nudge, 0 * units.value))
-        base, values = self.view.evaluate(self.problem, x)
-        move = x - here.x
-        bends = (values - here.values - times(here.jacobian, move)).abs()
-        slack = 100 * self.problem.eps
-        flat = (base - here.base - dot(here.gradient, move)).abs() <= slack * units.value
-        return flat & (bends <= slack * (units.rows + values.abs())).all(1) & move.any(1)
+        base, values = view.evaluate(self.problem, x)
+        move, slack = x - here.x, 100 * self.problem.eps
+        bends = values - here.values - times(here.jacobian, move)
+        is_flat = bends.abs() <= slack * (units.rows + values.abs())
+        bend = base - here.base - dot(here.gradient, move)
+        is_linear = (bend.abs() <= slack * units.value) & is_flat.all(1) & move.any(1)
+        if is_linear.all():
+            return is_linear, is_linear.clone()
+        self.hessians.update(self.problem, view, here.x, self.y)
+        bend = bend + dot(bends, self.y)
+        is_sole_loss = view.is_loss & (view.losses.stop - view.losses.start == 1)
+        miss = (bend - self.hessians.bend(move) / 2).abs()
+        is_quadratic = (miss <= slack * units.value + 1e-6 * bend) & (is_flat | is_sole_loss).all(1)
+        # Far from a solution, and with the first guess of y, only a model that is exact serves.
+        self.hessians.usable = self.hessians.usable & is_quadratic & ~is_linear
+        return is_linear, is_linear | self.hessians.usable

@@ -36,6 +36,10 @@ class RowSet(Rows):
         both = self.matrix @ torch.stack([x, x.square() / 2], -1)
         return torch.where(self.squared, both[..., 1], both[..., 0]) - self.offsets
 
+    def curvature(self, y: Tensor) -> Tensor:
+        """Return the diagonal of the Hessian of y . rows."""
+        return ((y * self.squared)[:, None] @ self.matrix)[:, 0]
+
     def jacobian(self, x: Tensor) -> Tensor:
         return torch.where(self.squared[..., None], self.matrix * x[:, None], self.matrix)
 
@@ -89,7 +93,8 @@ def x_set(side: Side) -> tuple[Tensor, Tensor, RowSet]:
             pieces.append(_rows(like, start + _vectors(block, within), total, least, math.inf))
         start = span.stop
     fields = zip(*(vars(piece).values() for piece in pieces), strict=True)
-    return low, high, RowSet(*(torch.cat(field, 1) for field in fields))
+    rows, kept = RowSet(*(torch.cat(field, 1) for field in fields)), side.instances
+    return (low, high, rows) if len(kept) == len(low) else (low[kept], high[kept], rows.keep(kept))
 
 
 def y_set(side: Side) -> tuple[Tensor, Tensor, slice] | None:
@@ -107,7 +112,7 @@ def y_set(side: Side) -> tuple[Tensor, Tensor, slice] | None:
             low[:, span], simplex = 0, span
         elif prox is not None:
             return None
-    return low, high, simplex
+    return low[side.instances], high[side.instances], simplex
 
 
 def _taken_apart(prox: Any) -> tuple[L1 | None, Any]:

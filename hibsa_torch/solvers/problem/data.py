@@ -31,11 +31,16 @@ class Data(Rows):
         self.given = given if arrays else self.given
         return bool(arrays)
 
+    def requires_grad(self) -> bool:
+        found: list[Any] = []
+        _map(self.given, lambda part: found.append(getattr(part, "requires_grad", False)))
+        return any(found)
+
     def keep(self, rows: Tensor) -> "Data":
         return Data(_map(self.given, lambda part: part[rows.to(part.device)]), None)
 
 
-def _map(data: Any, function: Callable[[Any], Tensor]) -> Any:
+def _map(data: Any, function: Callable[[Any], Any]) -> Any:
     if isinstance(data, Mapping):
         return {key: _map(part, function) for key, part in data.items()}
     if isinstance(data, list | tuple):

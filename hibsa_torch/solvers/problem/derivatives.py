@@ -9,6 +9,8 @@ from torch import Tensor
 CHUNK_ENTRIES = 2**22
 # Forward mode is got by differentiating a backward pass, which costs about this many passes more.
 FORWARD_OVERHEAD = 16
+# Vectorising costs about this many small passes.
+FEW_PASSES = 3
 
 
 def jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
@@ -52,7 +54,7 @@ def _by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:
         seeds = outputs.new_zeros(min(chunk, size - start), size)
         seeds.diagonal(start).fill_(1)
         try:
-            part = torch.vmap(pull_back)(seeds) if len(seeds) > 2 else None
+            part = torch.vmap(pull_back)(seeds) if len(seeds) > FEW_PASSES else None
         except RuntimeError:  # a backward function that cannot be vectorised
             part = None
         part = torch.stack([pull_back(seed) for seed in seeds]) if part is None else part

@@ -1,11 +1,13 @@
 """The user's function, evaluated and differentiated on the unfinished instances."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..._tensors import to_tensor
 from ...prox import NonNegative, Simplex
@@ -45,6 +47,18 @@ class Problem(Rows):
         self.eps = torch.finfo(torch.float64).eps
         self._note_precision(x.precision, y.precision)
 
+    def started_at(self, x: Tensor) -> Self:
+        other = copy.copy(self)
+        other.x = copy.copy(self.x)
+        other.x.origin = x
+        return other
+
+    def field(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return f, and its gradient in x beside minus that in y, with graphs. z is (x, y)."""
+        f = self.function_at(z)
+        (gradient,) = torch.autograd.grad(f.sum(), z, create_graph=True)
+        return f, torch.cat([gradient[:, : self.x.size], -gradient[:, self.x.size :]], 1)
+
     def evaluate(self, x: Tensor, y: Tensor) -> Point:
         with torch.enable_grad():
             x, y = x.detach().requires_grad_(), y.detach().requires_grad_()
@@ -60,6 +74,14 @@ class Problem(Rows):
             (slope,) = torch.autograd.grad(f.sum(), y, create_graph=True, materialize_grads=True)
             rows = jacobian(torch.cat([f[:, None], slope], -1), x)
         return Point(x.detach(), y.detach(), f.detach(), rows[:, 0], slope.detach(), rows[:, 1:])
+
+    def function_at(self, z: Tensor) -> Tensor:
+        """Return f with its graph. z is (x, y)."""
+        return self._f(*z.split([self.x.size, self.y.size], 1))
+
+    def f_at(self, x: Tensor, y: Tensor) -> Tensor:
+        with torch.enable_grad():  # the function may itself differentiate
+            return self._f(x.detach().requires_grad_(), y.detach().requires_grad_()).detach()
 
     def terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return f at y = 0 and its gradient in y, for f linear in y."""
@@ -108,9 +130,19 @@ class Problem(Rows):
         """Return by how much each declared constraint is violated."""
         return point.y[:, :0]
 
-    def describe(self, y: Tensor, excess: Tensor, tol: float) -> dict[str, Any]:
+    def describe(self, y: Tensor, excess: Tensor, is_unmet: Tensor) -> dict[str, Any]:
         """Return the fields of a result that depend on the kind of problem."""
         return {"y": self.y.as_given(self.y.unflatten(y))}
+
+    def curvature(self, x: Tensor, y: Tensor) -> Tensor | None:
+        """Return autograd's Hessian of f in x, or None if it has none."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            try:
+                (gradient,) = torch.autograd.grad(self._f(x, y).sum(), x, create_graph=True)
+                return jacobian(gradient, x) if gradient.requires_grad else None
+            except RuntimeError:
+                return None
 
     def _f(self, x: Tensor, y: Tensor) -> Tensor:
         f = _call(self, "f", self.function, (self.x, x), (self.y, y))[0]
@@ -165,8 +197,11 @@ class MinimaxProblem(Problem):
     def losses(self, x: Tensor) -> Tensor:
         """Return the losses, and after them the constraints."""
         with torch.enable_grad():
-            parts = [_call(self, name, f, (self.x, x))[0] for name, f in self.functions.items()]
+            parts = self._parts(x)
             return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def _parts(self, x: Tensor) -> list[Tensor]:
+        return [_call(self, name, f, (self.x, x))[0] for name, f in self.functions.items()]
 
     def terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return x.new_zeros(len(x)), self.losses(x).detach()
@@ -186,9 +221,10 @@ class MinimaxProblem(Problem):
     def linearize(self, x: Tensor, y: Tensor) -> Point:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            losses = self.losses(x)
-            coupling = jacobian(losses, x)
-        losses = losses.detach()
+            # Each function apart, so that the passes for one do not go through the others.
+            parts = self._parts(x)
+            rows = [jacobian(part, x) for part in parts]
+        losses, coupling = torch.cat(parts, 1).detach(), torch.cat(rows, 1) if rows[1:] else rows[0]
         return Point(x.detach(), y, dot(y, losses), times(coupling.mT, y), losses, coupling)
 
     def is_linear_in_y(self) -> bool:
@@ -204,7 +240,7 @@ class MinimaxProblem(Problem):
         )
         return torch.cat([values[:, :count].relu(), values[:, count:].abs()], 1)
 
-    def describe(self, y: Tensor, excess: Tensor, tol: float) -> dict[str, Any]:
+    def describe(self, y: Tensor, excess: Tensor, is_unmet: Tensor) -> dict[str, Any]:
         def as_given(rows: Any) -> Any:
             return rows if self.x.batched else rows[0]
 
@@ -212,7 +248,7 @@ class MinimaxProblem(Problem):
         if not self.is_constrained:
             return {"y": as_given(blocks["losses"])}
         none, unmet = blocks["losses"][:, :0], [[] for _ in excess]  # type: ignore[var-annotated]
-        for instance, entry in (excess > tol).nonzero().tolist():
+        for instance, entry in is_unmet.nonzero().tolist():
             unmet[instance].append(self._name_of(entry))
         return {
             "y": as_given(blocks["losses"]),
@@ -222,6 +258,9 @@ class MinimaxProblem(Problem):
             "violation": as_given(torch.nn.functional.pad(excess, (0, 1)).amax(1).to(none.dtype)),
             "unmet": as_given(unmet),
         }
+
+    def _f(self, x: Tensor, y: Tensor) -> Tensor:
+        return dot(y, self.losses(x))
 
     def _name_of(self, entry: int) -> str:
         for name, size in self.parts:
