@@ -1,6 +1,8 @@
 """Checking and converting the arrays that define a problem."""
 
-from typing import Any
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -8,10 +10,23 @@ from torch import Tensor
 from .._checks import count
 from .._tensors import broadcasts_to, to_tensor, widen
 
+Built = TypeVar("Built")
+_keeps_graph = ContextVar("keeps_graph", default=False)
+
+
+def with_graph(build: Callable[..., Built], arguments: dict[str, Any]) -> Built:
+    """Build a problem whose arrays are not detached from the given ones."""
+    token = _keeps_graph.set(True)
+    try:
+        return build(**arguments)
+    finally:
+        _keeps_graph.reset(token)
+
 
 def as_array(name: str, value: Any, *, complex_: bool = False) -> Tensor:
     """Return a finite floating-point copy. Integers and Python numbers become float64."""
-    tensor = widen(to_tensor(value).detach()).resolve_conj().clone()
+    tensor = to_tensor(value)
+    tensor = widen(tensor if _keeps_graph.get() else tensor.detach()).resolve_conj().clone()
     if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.double()
     if tensor.is_complex() and not complex_:

@@ -25,7 +25,7 @@ def checked_covariances(given: Any) -> Tensor:
         )
     q = q.to(torch.promote_types(q.dtype, torch.complex64))
     hermitian = q.lerp(q.mH, 0.5)
-    skew = 2 * _sizes(q.sub_(hermitian))
+    skew = 2 * _sizes(q.detach() - hermitian.detach())
     rule = f"Hermitian ({matlab[0].lower()}{matlab[1:]}), with |Q - Q^H| = 0"
     require("covariances", skew, skew <= MOST_ROUNDING * _sizes(hermitian), rule)
     return hermitian

@@ -9,10 +9,10 @@ from typing_extensions import Self
 from ...prox import Budget
 from ...solvers import solve
 from ..inputs import Draws, as_array, expanded, require, shaped_like
-from .links import Links, RateResult, checked_gains, links_of, noise_of, with_rates
+from .links import Links, RateResult, Wireless, checked_gains, links_of, noise_of, with_rates
 
 
-class Jamming:
+class Jamming(Wireless):
     """The users maximise their weighted sum rate, and a jammer minimises it.
 
     Args:
@@ -36,6 +36,7 @@ class Jamming:
         jammer_budget: Any = 1.0,
         weights: Any = 1.0,
     ) -> None:
+        self._remember(locals())
         self.gains = checked_gains(gains)
         self._links = links_of(self.gains, noise)
         self.noise = noise_of(self._links)
@@ -72,8 +73,17 @@ class Jamming:
         jammer_powers = shaped_like("jammer_powers", jammer_powers, self.jammer_gains[..., 0, :])
         return self._links.rates(powers, self.jammer_gains * jammer_powers[..., None, :])
 
-    def solve(self, x0: Any = None, y0: Any = None, **options: Any) -> RateResult:
-        """Return the users' powers as `x` and the jammer's as `y`. `options` go to `solve`."""
+    def solve(
+        self, x0: Any = None, y0: Any = None, *, differentiable: bool = False, **options: Any
+    ) -> RateResult:
+        """Return the users' powers as `x` and the jammer's as `y`. `options` go to `solve`.
+
+        With `differentiable`, the result has its gradients in the constructor's arguments.
+        """
+        live = self._with_graph(differentiable)
+        return (live or self)._solve(x0, y0, options | {"differentiable": live is not None})
+
+    def _solve(self, x0: Any, y0: Any, options: dict[str, Any]) -> RateResult:
         channels = self.jammer_gains.shape[-1]
         budgets = (self.budget[..., None], self.jammer_budget[..., None])
         # The adaptive solver works in shares of the budgets, and the paper's iteration in powers.
@@ -83,7 +93,8 @@ class Jamming:
         for name, given, budget, unit in zip(("x0", "y0"), (x0, y0), budgets, units, strict=True):
             even = (budget / channels).expand(*budget.shape[:-1], channels)
             starts.append((even if given is None else shaped_like(name, given, even)) / unit)
-        proxes = [_budget(budget / unit) for budget, unit in zip(budgets, units, strict=True)]
+        shares = [budget / unit for budget, unit in zip(budgets, units, strict=True)]
+        proxes = [_budget(share if as_posed else share.detach()) for share in shares]
         data = (self._links, self.jammer_gains * units[1][..., None], units[0], self.weights)
         result = solve(
             _lost_rate,

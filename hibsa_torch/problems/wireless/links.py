@@ -1,17 +1,19 @@
 """What the wireless problems share: interfering links, their rates, and max-min fairness."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..._tensors import broadcasts_to
 from ...solvers import FixedSteps, Result, minimax
-from ...solvers.api import default_tol
-from ..inputs import as_array, expanded, require
+from ...solvers.api import default_tol, warn_of_lost_gradients
+from ..inputs import as_array, expanded, require, with_graph
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,11 +90,58 @@ def noise_of(links: Links) -> Tensor:
     return links.noise[..., 0] if links.noise.shape[-1] == 1 else links.noise
 
 
-def check_every_user_is_heard(strength: Tensor) -> None:
-    if not (strength > 0).all():
-        *instance, user = (strength <= 0).nonzero()[0].tolist()
+def served_users(strength: Tensor, weights: Tensor) -> Tensor:
+    """Return who has a weight and a direct gain. In a batch, a user without the gain only warns."""
+    require("each instance's largest weight", weights.amax(-1), weights.amax(-1) > 0, "positive")
+    dead = (strength <= 0) & (weights > 0)
+    if dead.any():
+        *instance, user = dead.nonzero()[0].tolist()
         where = f" of instance {instance[0]}" if instance else ""
-        raise ValueError(f"user {user}{where} has no direct gain, so the least rate is always 0")
+        text = f"user {user}{where} has no direct gain, so the least rate is always 0"
+        if not instance:
+            raise ValueError(f"{text}; a weight of 0 drops a user")
+        warnings.warn(
+            f"{text} there. The others are served as if it had the weight 0", stacklevel=3
+        )
+    return (strength > 0) & (weights > 0)
+
+
+def stand_in_weights(weights: Tensor, most_rates: Tensor, served: Tensor) -> Tensor:
+    """Users who are not served are solved as isolated links with a rate of about 1 bit.
+
+    Under these weights they never are the worst, so all instances keep one shape.
+    """
+    bound = (weights * most_rates).masked_fill(~served, torch.inf).amin(-1, keepdim=True)
+    return torch.where(served, weights, 2 * bound.detach().nan_to_num(posinf=1))
+
+
+def least_rate(rates: Tensor, weights: Tensor) -> Tensor:
+    return (weights * rates).masked_fill(weights == 0, torch.inf).amin(-1)
+
+
+class Wireless:
+    """Keeps the constructor's arguments if any needs a gradient."""
+
+    _arguments: dict[str, Any] | None = None
+
+    def _remember(self, arguments: dict[str, Any]) -> None:
+        given = {name: value for name, value in arguments.items() if name != "self"}
+        if any(map(_requires_grad, given.values())):
+            self._arguments = given
+
+    def _with_graph(self, differentiable: bool) -> Self | None:
+        """Return this problem as a function of its arguments, if gradients are wanted."""
+        if self._arguments is None or not torch.is_grad_enabled():
+            return None
+        if not differentiable:
+            warn_of_lost_gradients()
+        return with_graph(type(self), self._arguments) if differentiable else None
+
+
+def _requires_grad(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_requires_grad, value))
+    return getattr(value, "requires_grad", False)
 
 
 def max_min(
@@ -104,6 +153,7 @@ def max_min(
     options: dict[str, Any],
     inequalities: Callable[[Tensor, Any], Tensor] | None = None,
     y0: Tensor | None = None,
+    tols: Tensor | None = None,
 ) -> Result:
     """Maximise the least weighted rate.
 
@@ -111,9 +161,10 @@ def max_min(
     step can switch a user off. The paper's iteration gets the rates themselves, as in the paper.
 
     With `y0`, the start is expected to be the solution. Only instances whose gap says otherwise
-    are solved.
+    are solved. `tols` has a larger tolerance for each instance that needs one, and else 0.
     """
     as_posed, batched = options.get("steps") is not None, weights.ndim == 2
+    at_start = {"steps": FixedSteps(), "max_iter": 0, "progress": False}
 
     def losses(x: Tensor, own: tuple[Any, Tensor]) -> Tensor:
         weighted = own[1] * rates(x, own[0])
@@ -125,13 +176,27 @@ def max_min(
         more |= {"data": own, "inequalities": limits, "y0": None if y0 is None else y0[rows]}
         return minimax(losses, x0[rows], prox, batched=batched, **options | more)
 
-    if y0 is None or any(options.get(key) for key in ("history", "callback")):
-        return run(...)
-    checked = run(..., steps=FixedSteps(), max_iter=0, progress=False)
+    if options.get("differentiable"):
+        return run(..., **at_start)
+    widest = {} if tols is None or not tols.any() else {"tol": tols.max().item()}
+    if any(options.get(key) for key in ("history", "callback")) or (y0 is None and not widest):
+        return run(..., **widest)
+    result = run(..., **at_start | ({} if batched else widest))
     if not batched:
-        return checked if checked.converged else run(...)
-    rows = (~checked.converged).nonzero()[:, 0]
-    return _merged(checked, run(rows), rows) if len(rows) else checked
+        return result if result.converged else run(..., **widest)
+    is_wide = torch.zeros_like(result.converged) if tols is None else tols > 0
+    for mask, more in ((~is_wide, {}), (is_wide, widest)):
+        rows = (mask & ~result.converged).nonzero()[:, 0]
+        if len(rows):
+            result = replace(_merged(result, run(rows, **more), rows), **more)
+    return result
+
+
+def with_gradients(result: Result, solve: Callable[..., Result]) -> Result:
+    """Return the same result in the graph of `solve(x0, options, y0)`, which takes no step."""
+    y0 = torch.cat([result.y, *(result.multipliers or {}).values()], -1)
+    again = solve(result.x, {"differentiable": True, "tol": result.tol}, y0)
+    return replace(result, x=again.x, y=again.y, multipliers=again.multipliers)
 
 
 def with_default_tol(options: dict[str, Any], like: Tensor) -> dict[str, Any]:

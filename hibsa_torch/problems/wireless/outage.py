@@ -34,7 +34,8 @@ def outage_factor(interference: Tensor, noise: Tensor, outage: Tensor) -> Tensor
         if not differentiated:
             return xi
         slope = _slope(xi, interference, noise)
-    # One more step leaves xi where it is, and has the implicit function's gradient.
+    # Two more steps leave xi where it is, and have the implicit function's first two derivatives.
+    xi = xi - excess(xi) / slope
     return xi - excess(xi) / slope
 
 

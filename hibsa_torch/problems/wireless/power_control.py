@@ -1,5 +1,6 @@
 """Max-min fair power control, the paper's problem (5)."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +15,16 @@ from .limits import budget_rows, received_rows
 from .links import (
     Links,
     RateResult,
-    check_every_user_is_heard,
+    Wireless,
     checked_gains,
+    least_rate,
     links_of,
     max_min,
     noise_of,
+    served_users,
+    stand_in_weights,
     with_default_tol,
+    with_gradients,
     with_rates,
 )
 
@@ -33,7 +38,7 @@ class _Layout(NamedTuple):
     limits: Tensor
 
 
-class PowerControl:
+class PowerControl(Wireless):
     """Maximise the least weighted rate of users who share several channels.
 
     Args:
@@ -41,7 +46,7 @@ class PowerControl:
         noise: the noise power on each channel, for all receivers, for each, or as noise[k, n].
         budget: the bound on a user's total power, for all users or for each. The default is 1, or
             none if there is a total or a group budget.
-        weights: the utility is min over k of weights[k] * rate[k].
+        weights: the utility is min over k of weights[k] * rate[k]. A weight of 0 drops a user.
         self_gains: the gain with which a user's own power enters its interference, as in cell-free
             massive MIMO. It takes the forms of `noise`.
         total_budget: the bound on the sum of all powers.
@@ -54,6 +59,8 @@ class PowerControl:
         >>> round(result.value.item(), 6), result.x.shape
         (1.0, torch.Size([2, 1]))
     """
+
+    _served = torch.tensor(True, device="cpu")
 
     def __init__(
         self,
@@ -69,6 +76,7 @@ class PowerControl:
         protected_gains: Any = None,
         protected_limits: Any = None,
     ) -> None:
+        self._remember(locals())
         self.gains = checked_gains(gains)
         self._links = links_of(self.gains, noise, self_gains)
         self.noise, direct = noise_of(self._links), self._links.direct
@@ -79,12 +87,12 @@ class PowerControl:
             budget = 1 / tightest
         users = direct.shape[:-1]
         self.budget = expanded("budget", 1.0 if budget is None else budget, users, self.gains)
-        self.weights = expanded("weights", weights, users, self.gains)
+        self.weights = expanded("weights", weights, users, self.gains, zero_ok=True)
         protected = received_rows(direct, protected_gains, protected_limits)
         self._limits = torch.cat(
             [shared[..., None].expand(*shared.shape, direct.shape[-1]), protected], -3
         )
-        check_every_user_is_heard(direct.sum(-1))
+        self._served = served_users(direct.sum(-1), self.weights)
 
     @classmethod
     def random(
@@ -103,48 +111,77 @@ class PowerControl:
         """Return each user's rate in bits, for powers[k, n]. Differentiable."""
         return self._links.rates(shaped_like("powers", powers, self._links.direct))
 
-    def solve(self, x0: Any = None, **options: Any) -> RateResult:
+    def solve(self, x0: Any = None, *, differentiable: bool = False, **options: Any) -> RateResult:
         """Return the powers as `x`. `options` go to `minimax`.
 
         On one channel the optimum is the global one, and without `x0` it is computed directly. On
-        several, the default start spreads each budget evenly.
+        several, the default start spreads each budget evenly. With `differentiable`, the result has
+        its gradients in the constructor's arguments.
         """
         layout, budget = _Layout(*self._links, self._limits), self.budget[..., None]
-        even = (budget / layout.direct.shape[-1]).expand_as(layout.direct)
-        start = even if x0 is None else shaped_like("x0", x0, even)
+        even, served = (
+            (budget / layout.direct.shape[-1]).expand_as(layout.direct),
+            self._served[..., None],
+        )
+        start = (
+            even if x0 is None else torch.where(served, shaped_like("x0", x0, even).detach(), even)
+        )
+        live = self._with_graph(differentiable)
         if options.get("steps") is not None:
+            if live or not served.all():
+                raise ValueError("with steps=, no user may be dropped and no gradient is given")
             excess = _excess if self._limits.shape[-3] else None
             result = max_min(_rates, start, Budget(budget), layout, self.weights, options, excess)
-            powers = result.x
+            powers, live = result.x, self
         else:
             require("each user's power in x0", start.sum(-1), start.sum(-1) > 0, "positive")
             options = with_default_tol(options, self.gains)
-            result, shares = self._solve_in_shares((start / budget).double(), x0 is None, options)
-            powers = shares.to(budget.dtype) * budget
-        rates = self.rates(powers)
-        return with_rates(result, rates, (self.weights * rates).amin(-1), x=powers)
+            result = self._first_solve((start / budget).double(), x0 is None, options)
+            result, live = with_gradients(result, live._max_min) if live else result, live or self
+            shares = result.x.exp() if start.shape[-1] == 1 else result.x
+            shares = (
+                _within_limits(shares, live._in_shares()[0]) if self._limits.shape[-3] else shares
+            )
+            powers = shares.to(budget.dtype) * live.budget[..., None] * served
+        rates = live.rates(powers)
+        return with_rates(result, rates, least_rate(rates, live.weights), x=powers)
 
-    def _solve_in_shares(
-        self, start: Tensor, start_is_free: bool, options: dict[str, Any]
-    ) -> tuple[Result, Tensor]:
-        """Work in float64 and in shares of the budgets, so that no unit matters."""
+    def _in_shares(self) -> tuple[_Layout, Tensor]:
+        """Return the layout in float64 and in shares of the budgets, and the weights."""
         direct, cross, noise = (part.double() for part in self._links)
         budget, weights = self.budget.double()[..., None], self.weights.double()
-        each = budget[..., None, :, :]
-        layout = _Layout(direct * budget, cross * each, noise, self._limits * each)
+        direct, each, served = direct * budget, budget[..., None, :, :], self._served
+        if not served.all():
+            weights = stand_in_weights(
+                weights, (direct / noise).log1p().sum(-1) / math.log(2), served
+            )
+            direct, each = (
+                torch.where(served[..., None], direct, noise),
+                each * served[..., None, :, None],
+            )
+            cross = cross * served[..., None, None, :]
+        return _Layout(direct, cross * each, noise, self._limits * each), weights
+
+    def _first_solve(self, start: Tensor, start_is_free: bool, options: dict[str, Any]) -> Result:
+        layout, weights = posed = self._in_shares()
+        start, y0 = _within_limits(start, layout), None
+        if start.shape[-1] == 1:
+            start, y0 = _optimum(layout, weights) if start_is_free else (start, None)
+            start = start.log()
+        return self._max_min(start, options, y0, posed)
+
+    def _max_min(
+        self, start: Tensor, options: dict[str, Any], y0: Tensor | None, posed: Any = None
+    ) -> Result:
+        layout, weights = posed or self._in_shares()
         shared = layout.limits.shape[-3] > 0
-        start = _within_limits(start, layout)
-        if direct.shape[-1] > 1:
-            excess = _excess if shared else None
-            result = max_min(_rates, start, Budget(1), layout, weights, options, excess)
-            return result, _within_limits(result.x, layout)
-        start, y0 = _optimum(layout, weights) if start_is_free else (start, None)
-        # In the logarithms of the powers the problem is convex.
+        if start.shape[-1] > 1:
+            return max_min(
+                _rates, start, Budget(1), layout, weights, options, _excess if shared else None, y0
+            )
+        # On one channel the problem is convex in the logarithms of the powers.
         of_logs = _excess_of_logs if shared else None
-        result = max_min(
-            _rates_of_logs, start.log(), Box(None, 0), layout, weights, options, of_logs, y0
-        )
-        return result, _within_limits(result.x.exp(), layout)
+        return max_min(_rates_of_logs, start, Box(None, 0), layout, weights, options, of_logs, y0)
 
 
 def _optimum(layout: _Layout, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,4 +220,4 @@ def _excess_of_logs(logs: Tensor, layout: _Layout) -> Tensor:
 
 def _within_limits(powers: Tensor, layout: _Layout) -> Tensor:
     most = torch.nn.functional.pad(_excess(powers, layout), (0, 1)).amax(-1)
-    return powers / (1 + most)[..., None, None]
+    return powers / (1 + most.detach())[..., None, None]
