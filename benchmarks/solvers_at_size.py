@@ -1,12 +1,14 @@
 """The parts of solvers.py with other solvers as peers: real sizes, constraints and batches."""
 
+import math
 import statistics
 import warnings
 from functools import partial
 from typing import Any
 
+import cutest
 import harness
-import hock_schittkowski
+import small_qps
 import torch
 from sized_problems import highs, largest_residual, low_pass_terms, sized
 from torch import Tensor
@@ -41,18 +43,35 @@ def real_sizes(quick: bool) -> dict[str, Any]:
     return found
 
 
-def constrained(quick: bool) -> dict[str, Any]:
-    found = {}
-    for name in tqdm(["HS71"] if quick else hock_schittkowski.NAMES, desc="Hock-Schittkowski"):
+def constrained(
+    title: str, names: list[str], peers: tuple[str, ...], iterations: int
+) -> dict[str, Any]:
+    """A problem counts as feasible if any method has found a feasible point."""
+    missed: dict[str, list[str]] = {name: [] for name in ("minimax", *peers)}
+    unconverged, misjudged, feasible = [], [], 0
+    for name in tqdm(names, desc=title):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the collection overflows at some trial points
-            problem = hock_schittkowski.Problem(name)
-            points = {"minimax": problem.ours().x.numpy(), "SLSQP": problem.slsqp()}
-            found[name] = problem.reaches_best({k: problem.value_at(x) for k, x in points.items()})
-    missed = {m: [name for name, row in found.items() if not row[m]] for m in ("minimax", "SLSQP")}
-    rows = ((m, len(found) - len(names), " ".join(names)) for m, names in missed.items())
-    harness.print_table((f"of {len(found)}", "best known value", "missed"), rows)
-    return missed
+            problem = cutest.Problem(name)
+            result = problem.ours(iterations)
+            points = {peer: getattr(problem, peer.lower())(iterations) for peer in peers}
+            values = {
+                k: problem.value_at(x) for k, x in (points | {"minimax": result.x.numpy()}).items()
+            }
+        if min(values.values()) == math.inf:
+            continue
+        feasible, reached = feasible + 1, problem.reaches_best(values)
+        for method in missed:
+            missed[method] += [name] * (not reached[method])
+        unconverged += [name] * (reached["minimax"] and not result.converged)
+        misjudged += [name] * (result.reason == "infeasible")
+    faults = {f"{method} missed the best": found for method, found in missed.items()}
+    faults |= {"reached, but not `converged`": unconverged, "falsely `infeasible`": misjudged}
+    rows = ((fault, len(found), " ".join(found)) for fault, found in faults.items())
+    harness.print_table(
+        (f"{title}: {feasible} feasible of {len(names)}", "problems", "names"), rows
+    )
+    return faults
 
 
 def filter_batch(count: int) -> dict[str, float]:
@@ -103,7 +122,13 @@ def cliffs(rounds: int) -> dict[str, float]:
 def measure(quick: bool) -> dict[str, Any]:
     return {
         "real sizes": real_sizes(quick),
-        "Hock-Schittkowski misses": constrained(quick),
+        "Hock-Schittkowski": constrained(
+            "Hock-Schittkowski", ["HS71"] if quick else cutest.HOCK_SCHITTKOWSKI, ("SLSQP",), 1000
+        ),
+        "CUTEst": constrained(
+            "CUTEst", ["BT10"] if quick else cutest.drawn(), ("SLSQP", "IPOPT"), 400
+        ),
+        "small QPs": small_qps.measure(quick),
         "filter batch": filter_batch(3 if quick else 1000),
         "cliffs": cliffs(1 if quick else 3),
     }

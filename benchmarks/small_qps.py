@@ -1,0 +1,71 @@
+"""Batches of small quadratic programs, beside Clarabel in a loop."""
+
+from typing import Any
+
+import clarabel
+import harness
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from hibsa_torch import Result, minimax
+
+BATCHES = ((10_000, 5, 10), (1000, 10, 20), (200, 30, 30))
+
+
+def drawn(count: int, variables: int, rows: int) -> list[Tensor]:
+    """Return Q, p, G and h, for min x'Qx / 2 + p'x with Gx <= h."""
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(count, *shape, generator=generator, dtype=torch.float64)
+
+    root, limits = normal(variables, variables), normal(rows, variables)
+    inside = (limits @ normal(variables, 1))[..., 0] + normal(rows).abs()
+    return [root @ root.mT + 0.1 * torch.eye(variables), normal(variables), limits, inside]
+
+
+def ours(data: list[Tensor], **options: Any) -> Result:
+    return minimax(
+        lambda x, d: (x * ((d[0] @ x[..., None])[..., 0] / 2 + d[1])).sum(1),
+        torch.zeros_like(data[1]),
+        inequalities=lambda x, d: (d[2] @ x[..., None])[..., 0] - d[3],
+        batched=True,
+        data=data,
+        **options,
+    )
+
+
+def by_clarabel(data: list[Tensor]) -> Tensor:
+    settings, values = clarabel.DefaultSettings(), []
+    settings.verbose = False
+    for q, p, g, h in zip(*(part.numpy() for part in data), strict=True):
+        cones = [clarabel.NonnegativeConeT(len(h))]
+        posed = sparse.csc_matrix(np.triu(q)), p, sparse.csc_matrix(g), h
+        values.append(clarabel.DefaultSolver(*posed, cones, settings).solve().obj_val)
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def measure(quick: bool) -> dict[str, Any]:
+    found = {}
+    for count, variables, rows in ((3, 2, 2),) if quick else BATCHES:
+        data = drawn(count, variables, rows)
+        jobs = {
+            "ours": lambda data=data: ours(data),
+            "Clarabel": lambda data=data: by_clarabel(data),
+        }
+        seconds, best = harness.interleaved(jobs, 1 if quick else 2), by_clarabel(data)  # type: ignore[arg-type]
+        result, forward = harness.timed(
+            ours, [t.requires_grad_() for t in data], differentiable=True
+        )
+        found[f"{count:,} of {variables} variables and {rows} rows"] = {
+            "ms an instance": 1e3 * min(seconds["ours"]) / count,
+            "over Clarabel": harness.ratio(seconds["ours"], seconds["Clarabel"])[1],
+            "converged": result.converged.double().mean().item(),
+            "worst error": ((result.value - best).abs() / best.abs().clamp(min=1)).max().item(),
+            "backward over solve": harness.timed(result.x.square().sum().backward)[1] / forward,
+        }
+    header = ("small QPs", *next(iter(found.values())))
+    harness.print_table(header, ((name, *row.values()) for name, row in found.items()))
+    return found
