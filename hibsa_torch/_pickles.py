@@ -56,7 +56,7 @@ class GroupBuilder:
         )
         built = {False: iter(problem.views[: len(mins)]), True: iter(problem.views[len(mins) :])}
         problem.arrange([next(built[group["maximize"]]) for group in groups])
-        shared = problem.x.shared_state()
+        shared = problem.shared_state()
         shared.update({key: entry for key, entry in state["state"].items() if not is_mark(entry)})
         problem.iteration, problem.skipped = state["iteration"], state["skipped"]
         kept = {name: state[name] for name in ("nonfinite", "distributed")}

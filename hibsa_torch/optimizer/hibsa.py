@@ -39,13 +39,15 @@ class HiBSA(Stepping):
         min_params: tensors, named parameters or group dicts, each group being one block. Or a
             torch optimizer, or a list of them, whose lr beta damps.
         max_params: tensors, named parameters or group dicts, or a `RobustLoss` or
-            `ConstrainedLoss`. Max groups have `maximize=True` and keep rho under "lr".
+            `ConstrainedLoss`. Or a torch optimizer, which is made to ascend. Max groups have
+            `maximize=True` and keep rho under "lr".
         lr: the descent step. Default 0.01, or the wrapped optimizer's own.
         rho: the ascent step. Default 0.01, or 1 for a `ConstrainedLoss`. With "auto", a loss
             module chooses its own step, gamma and recenter, and no scheduler affects them. Its
             rule may improve between releases, while a number keeps its iterates.
         beta: the proximal weight on x: a number or a function of r.
-        gamma: the pull of y towards c: a number or a function of r. Default r^(-1/4).
+        gamma: the pull of y towards c: a number or a function of r. Default r^(-1/4),
+            or 0 for a wrapped optimizer.
         recenter: how fast c follows y, from 0 to 1. Any positive value removes gamma's bias.
         min_prox, max_prox: each side's set and penalty, applied to each tensor.
         inner_steps: ascent steps on the y-subproblem, for f concave but not linear in y.
@@ -156,7 +158,7 @@ class HiBSA(Stepping):
     def state(self) -> Any:
         if workarounds.is_checkpoint_loader_reading():
             return self._checkpoint_layout()[1]
-        return self._problem.x.shared_state()
+        return self._problem.shared_state()
 
     @state.setter
     def state(self, entries: Any) -> None:
@@ -192,18 +194,18 @@ class HiBSA(Stepping):
 
     def train(self) -> None:
         """Put wrapped optimizers that have modes, such as schedule-free ones, in training mode."""
-        for method in self._problem.x.methods("train"):
+        for method in self._problem.methods("train"):
             method()
 
     def eval(self) -> None:
         """Put wrapped optimizers that have modes in evaluation mode."""
-        for method in self._problem.x.methods("eval"):
+        for method in self._problem.methods("eval"):
             method()
 
     @property
     def consolidate_state_dict(self) -> Callable[..., Any]:
         """That of a wrapped ZeroRedundancyOptimizer. Trainers test whether it exists."""
-        methods = self._problem.x.methods("consolidate_state_dict")
+        methods = self._problem.methods("consolidate_state_dict")
         if not methods:
             raise AttributeError("consolidate_state_dict needs a sharded optimizer as min_params")
 

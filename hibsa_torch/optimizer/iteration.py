@@ -44,6 +44,7 @@ class Iteration:
     def simultaneous_moves(self) -> Moves:
         """Plan every update from the gradients that are there now."""
         for y in self.ys:
+            y.begin()
             y.pool()
         if self.guarded:
             self.guard(self.gradients())
@@ -57,6 +58,7 @@ class Iteration:
         """Update the x-blocks in order and then y."""
         for y in self.ys:
             y.check_alternation()
+            y.begin()
         for index, block in enumerate(self.x.blocks(per_batch)):
             if index > 0 or not first_call_done:
                 loss = self.evaluate(block)

@@ -9,17 +9,20 @@ from torch import Tensor
 from .._checks import fraction
 from .._clock import Clock
 from .._ranks import Ranks
+from ..schedules import DEFAULT_GAMMA
 from ..stacks import workarounds
 from . import arguments
 from .groups import Group, GroupView, Options
 from .mistakes import RateWatch
 from .saving import state_format
+from .saving.shared_state import SharedState
 from .sides.base import MaxSide, MinSide, Side
 from .sides.max_loss import MaxLoss
+from .sides.max_optimizer import MaxOptimizer
 from .sides.max_tensors import MaxTensors
 from .sides.min_optimizers import MinOptimizers
 from .sides.min_tensors import MinTensors
-from .wrappable import is_optimizer
+from .wrappable import is_optimizer, layers
 
 
 class Problem:
@@ -57,9 +60,15 @@ class Problem:
         if not self.x.params():
             raise ValueError("min_params is empty")
         self._list_new_groups()
-        for given in arguments.as_groups(
-            "max_params", arguments.items_of("max_params", max_params)
-        ):
+        items = arguments.items_of("max_params", max_params)
+        others = [item for item in items if not is_optimizer(item)]
+        for optimizer in filter(is_optimizer, items):
+            # rho is for the others, if there are any. The pull is off unless it was asked for.
+            own = {"gamma": 0.0} if max_defaults["gamma"] is DEFAULT_GAMMA else {}
+            own = max_defaults | own | ({"lr": None} if others else {})
+            self.ys.append(MaxOptimizer(self.state, ranks, optimizer, own, self._listed))
+            self._list_new_groups()
+        for given in arguments.as_groups("max_params", others):
             self._add_max(given)
         if not any(group.tensors() for y in self.ys for group in y.groups):
             raise ValueError("max_params is empty")
@@ -81,7 +90,22 @@ class Problem:
         return self.x.params()
 
     def wrapped(self) -> list[Any]:
-        return self.x.optimizers if isinstance(self.x, MinOptimizers) else []
+        return self.x.wrapped()
+
+    def shared_state(self) -> Any:
+        """Return what the optimizer shows as its `state`."""
+        optimizers = [optimizer for side in self.sides() for optimizer in side.wrapped()]
+        return SharedState(self.state, optimizers) if optimizers else self.state
+
+    def methods(self, name: str) -> list[Callable[..., Any]]:
+        """Return the wrapped optimizers' methods of this name."""
+        # A wrapper such as Lookahead may not pass the call on, so take the outermost that has it.
+        having = (
+            [getattr(layer, name) for layer in layers(optimizer) if hasattr(layer, name)][:1]
+            for side in self.sides()
+            for optimizer in side.wrapped()
+        )
+        return [method for found in having for method in found if callable(method)]
 
     def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
         if isinstance(self.x, MinOptimizers):
@@ -90,13 +114,14 @@ class Problem:
 
     def groups(self) -> list[Group]:
         """Return the groups in the order of `views`, after any change made behind our back."""
-        self.x.refresh(self.clock)
+        for side in self.sides():
+            side.refresh(self.clock)
         if len(self.views) != len(self._listed):
             kept = [view.group for view in self.views if isinstance(view, GroupView)]
             if len(kept) == len(self.views) and kept == [g for g in self._listed if g.params]:
                 self._refuse_deepspeed()
             self.arrange(list(self.views))
-        if self.x.groups[-1] not in self._listed:
+        if sum(len(side.groups) for side in self.sides()) > len(self._listed):
             self._list_new_groups()
         return self._listed
 
@@ -136,7 +161,7 @@ class Problem:
         for y in self.ys:
             for group in y.groups:
                 if group.rewritten:
-                    fraction("recenter", group.options["recenter"])
+                    fraction("recenter", group.options.get("recenter", 0.0))
                     group.rewritten = False
                     if group.follows_lr:
                         self._rates.check(self.x.groups, group)

@@ -53,7 +53,8 @@ class Stepping(Optimizer):
         if workarounds.is_lightning_asking() or self.nonfinite != "propagate":
             return False
         plain = all(runs_on_device(g.schedule) and g.surrogate is None for g in problem.groups())
-        return plain and problem.x.handles_scaling()
+        sides: list[Any] = problem.sides()
+        return plain and all(side.handles_scaling() for side in sides)
 
     def _scaled_step(self, scale: Tensor | None, overflow: Tensor) -> None:
         problem, skipped = self._problem, overflow != 0

@@ -1,4 +1,4 @@
-"""Which optimizers can be the min side, and with which proxes."""
+"""Which optimizers can be a side, and with which proxes."""
 
 import inspect
 import weakref
@@ -63,20 +63,20 @@ def steps_groups_apart(optimizer: optim.Optimizer) -> bool:
     return any(type(optimizer).step is kind.step for kind in _GROUPWISE)
 
 
-def check_wrappable(optimizer: optim.Optimizer, lr: Any) -> None:
-    name = type(optimizer).__name__
+def check_wrappable(optimizer: optim.Optimizer, lr: Any, maximize: bool = False) -> None:
+    name, side, rate = type(optimizer).__name__, *(("max", "rho") if maximize else ("min", "lr"))
     for layer in layers(optimizer):
         reason = _refusal(layer)
         if reason:
-            raise ValueError(f"{type(layer).__name__} cannot be the min side: {reason}")
+            raise ValueError(f"{type(layer).__name__} cannot be the {side} side: {reason}")
     if optimizer in IN_SERVICE:
         raise ValueError(f"this {name} already serves a HiBSA; build a new one")
     for group in optimizer.param_groups:
-        if group.get("maximize") or getattr(optimizer, "maximize", False) is True:
+        if not maximize and (group.get("maximize") or getattr(optimizer, "maximize", 0) is True):
             raise ValueError("the optimizer given as min_params has maximize=True")
         if lr is not None and group.get("lr") != lr:
             raise ValueError(
-                f"lr={lr} contradicts the wrapped optimizer's {group.get('lr')}; drop it"
+                f"{rate}={lr} contradicts the wrapped optimizer's {group.get('lr')}; drop it"
             )
 
 
@@ -88,7 +88,7 @@ def check_group(optimizer: optim.Optimizer, group: Group) -> None:
             f"a min_surrogate replaces the step of {name}; pass the parameters instead"
         )
     if group.schedule and (defaults_of(optimizer) | group.options).get("lr") is None:
-        raise ValueError(f"beta damps the lr, and this {name} has none; drop beta")
+        raise ValueError(f"{group.weight_name} damps the lr, and this {name} has none; drop it")
     if prox is None or (isinstance(prox, Box) and isinstance(optimizer, _ENTRYWISE)):
         return
     if type(optimizer) is optim.SGD and (

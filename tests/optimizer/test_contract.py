@@ -20,7 +20,18 @@ DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.com
 def game(dtype=torch.float64, device="cpu", wrap=list, **options):
     x, y = leaf([1.0, -2.0], dtype, device), leaf([0.5, 0.25], dtype, device)
     defaults = {"lr": 0.1 if wrap is list else None, "rho": 0.2, "recenter": 0.1}
-    return HiBSA(wrap([x]), [y], **(defaults | options))
+    options = defaults | options
+    if WRAPS_Y:
+        options.setdefault("gamma", schedules.PowerLaw(1, -0.25))
+    return HiBSA(wrap([x]), torch.optim.SGD([y], options["rho"]) if WRAPS_Y else [y], **options)
+
+
+WRAPS_Y = False
+
+
+@pytest.fixture(autouse=True, params=["plain y", "wrapped y"])
+def _either_max_side(request, monkeypatch):
+    monkeypatch.setitem(globals(), "WRAPS_Y", request.param == "wrapped y")
 
 
 def objective(opt):
@@ -218,7 +229,7 @@ def test_each_kind_of_step_hook_runs_alone_and_while_it_is_registered(register):
     with register(opt, lambda caller, *_: callers.append(caller)):
         run(opt, 1)
     run(opt, 1)
-    assert callers == [opt]
+    assert [caller for caller in callers if isinstance(caller, HiBSA)] == [opt]
 
 
 def test_the_profiler_sees_a_step():

@@ -124,6 +124,14 @@ class Side(ABC):
     def kind(self, group: Any) -> str:
         """Return the name by which a state dict is matched to this group."""
 
+    def refresh(self, clock: Clock) -> None:
+        """Notice groups that came in by another way than `add`."""
+        return
+
+    def wrapped(self) -> list[Any]:
+        """Return the optimizers that it steps."""
+        return []
+
     def drop(self, group: Group) -> None:
         self.groups.remove(group)
 
@@ -164,18 +172,6 @@ class MinSide(Side):
         """Within this, steps do so."""
         raise NotImplementedError
 
-    def shared_state(self) -> State:
-        """Return what the optimizer shows as its `state`."""
-        return self.state
-
-    def refresh(self, clock: Clock) -> None:
-        """Notice groups that came in by another way than `add`."""
-        return
-
-    def methods(self, name: str) -> list[Callable[..., Any]]:
-        """Return the wrapped optimizers' methods of this name."""
-        return []
-
 
 class MaxSide(Side):
     @abstractmethod
@@ -189,6 +185,14 @@ class MaxSide(Side):
     @abstractmethod
     def learned(self) -> list[Tensor]:
         """Return y and all state that is the same on every rank."""
+
+    def handles_scaling(self) -> bool:
+        """Whether a step that the device skips can be undone there, for GradScaler."""
+        return True
+
+    def begin(self) -> None:
+        """A step is about to be taken."""
+        return
 
     def note_overwritten(self) -> None:
         """The tensors of `learned` were given the values of another time or rank."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import fraction
+from ..._clock import is_capturing
 from ..._ranks import Ranks, is_sharded, summed, world_size
 from ..._tensors import widen
 from ...updates import InnerAscent, blend, checked_inner_steps
@@ -16,6 +17,7 @@ from ..saving.shared_state import State
 from ..saving.state_format import Record, replace_options
 from .base import MaxSide, Step, Undo
 from .used_gradients import UsedGradients
+from .y_watch import YWatch
 
 
 def max_group(kind: type[Any], options: Options, r: int) -> Any:
@@ -38,11 +40,11 @@ class MaxTensors(MaxSide):
     def __init__(self, state: State, ranks: Ranks) -> None:
         super().__init__(state)
         self.ranks = ranks
-        self._used = UsedGradients()
+        self._used, self._watch = UsedGradients(), YWatch()
         self._pooled = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _used=UsedGradients())  # copied tensors carry no hooks
+        vars(self).update(state, _used=UsedGradients(), _watch=YWatch())  # copies carry no hooks
 
     def add(self, options: Options, taken: list[Group], r: int) -> None:
         group = max_group(MaxGroup, options | arguments.listed(options["params"]), r)
@@ -99,6 +101,8 @@ class MaxTensors(MaxSide):
     def check_alternation(self) -> None:
         if not any(param.requires_grad for param in self.params()):
             raise ValueError("no max parameter has requires_grad=True, so y could never move")
+        for param in filter(self.state.__contains__, self.params()):
+            self._check_shape(param)
 
     def after_block(self) -> None:
         """y waits for the last block."""
@@ -139,7 +143,16 @@ class MaxTensors(MaxSide):
                 points = [s.get("master", p) for p, s in zip(params, states, strict=True)]
                 centers = [state["center"] for state in states]
                 torch._foreach_lerp_(centers, points, group.options["recenter"])
+        self.watch_for_mistakes(iteration)
         self.skip()
+
+    def begin(self) -> None:
+        if _is_watchable(self.params()):
+            self._watch.before_step(self.params())
+
+    def watch_for_mistakes(self, iteration: Step) -> None:
+        if _is_watchable(self.params()):
+            self._watch.after_step(self.groups, [iteration.rates[g][1] for g in self.groups])
 
     def skip(self) -> None:
         self._pooled = False
@@ -202,9 +215,19 @@ class MaxTensors(MaxSide):
         )
         return True
 
+    def _check_shape(self, param: Tensor) -> None:
+        shape = self.state[param].get("center", param).shape
+        if shape != param.shape:
+            raise ValueError(
+                f"y had the shape {tuple(shape)} and now has {tuple(param.shape)}, but HiBSA keeps "
+                "state for each of its entries. Keep its shape and use a slice, or for a "
+                "perturbation of each batch call `worst_perturbation`"
+            )
+
     def _entry(self, param: Tensor) -> dict[str, Any]:
         """Return the parameter's state, created on first use and never below float32."""
         entry = self.state[param]
+        self._check_shape(param)
         if "center" not in entry:
             wide = widen(param.detach())
             entry["center"] = torch.zeros_like(wide)
@@ -213,6 +236,11 @@ class MaxTensors(MaxSide):
         elif entry["center"].device != param.device:
             entry.update({name: tensor.to(param.device) for name, tensor in entry.items()})
         return entry
+
+
+def _is_watchable(params: list[Tensor]) -> bool:
+    replayed = torch.compiler.is_compiling() or is_capturing()
+    return not replayed and bool(params) and not is_sharded(params[0])
 
 
 def _full_precision(param: Tensor, entry: dict[str, Any]) -> Tensor:

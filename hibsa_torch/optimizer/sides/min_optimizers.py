@@ -16,7 +16,7 @@ from ..groups import Group, MinGroup, Options
 from ..mistakes import InnerStepHook
 from ..moves import Moves, project
 from ..saving import wrapped_state
-from ..saving.shared_state import SharedState, State, mark_stateless
+from ..saving.shared_state import State, mark_stateless
 from ..saving.state_format import Record
 from .base import MinSide, Sides, Step, Undo
 
@@ -147,16 +147,8 @@ class MinOptimizers(MinSide):
                 optimizer.zero_grad()
         super().clear(set_to_none)
 
-    def shared_state(self) -> State:
-        return SharedState(self.state, self.optimizers)
-
-    def methods(self, name: str) -> list[Callable[..., Any]]:
-        # A wrapper such as Lookahead may not pass the call on, so take the outermost that has it.
-        having = (
-            [getattr(layer, name) for layer in wrappable.layers(o) if hasattr(layer, name)][:1]
-            for o in self.optimizers
-        )
-        return [method for found in having for method in found if callable(method)]
+    def wrapped(self) -> list[Optimizer]:
+        return self.optimizers
 
     def snapshot(self) -> Undo:
         restore_values = super().snapshot()
