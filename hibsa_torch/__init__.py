@@ -4,6 +4,7 @@ from . import _pickles, prox, schedules  # noqa: F401 (old pickles need the firs
 from .evaluation import GroupMeans
 from .losses import ConstrainedLoss, RobustLoss, tail_loss
 from .optimizer import Attachment, HiBSA, attach
+from .perturbation import worst_perturbation
 from .refit import refit_head
 from .sampler import GroupBalancedSampler
 from .solvers import FixedSteps, Result, minimax, solve
@@ -28,4 +29,5 @@ __all__ = [
     "schedules",
     "solve",
     "tail_loss",
+    "worst_perturbation",
 ]

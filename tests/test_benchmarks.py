@@ -22,6 +22,7 @@ WITH_DATA = {
     "constrained": ["--data", SAMPLE_FOLDER],
     "multipliers": ["--data", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
     "mixtures": ["--mnist", SAMPLE_FOLDER],
+    "players": ["--mnist", SAMPLE_FOLDER],
     "untuned": ["--mnist", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
 }
 
@@ -35,7 +36,9 @@ def test_quick_form(name, tmp_path, capsys):
     assert "| --- |" in capsys.readouterr().out
     figures = [path.read_bytes()[:4] for path in (tmp_path / "out").glob("*.png")]
     assert set(figures) == (
-        set() if name in ("speed", "untuned", "multipliers", "mixtures") else {b"\x89PNG"}
+        set()
+        if name in ("speed", "untuned", "multipliers", "mixtures", "players")
+        else {b"\x89PNG"}
     )
 
 

@@ -15,7 +15,15 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach, prox, tail_loss
+from hibsa_torch import (
+    ConstrainedLoss,
+    HiBSA,
+    RobustLoss,
+    attach,
+    prox,
+    tail_loss,
+    worst_perturbation,
+)
 from hibsa_torch._ranks import gathered
 from hibsa_torch.problems import Decentralized, solve_as_agent
 from tests.helpers import batches, leaf, plain_loop, sample_losses, small_model, through_disk
@@ -315,6 +323,19 @@ def dtensor_job(sharded):
     return torch.cat([gathered(x.detach()), robust.weights, bound.weights])
 
 
+def adversarial_job():
+    """Rank 0 takes more passes for its attack, so any collective in them would hang."""
+    model, ranks = parallel("ddp"), dist.get_world_size() if dist.is_initialized() else 1
+    opt, steps = torch.optim.SGD(model.parameters(), 0.05), 2 + (ranks > 1 and dist.get_rank() == 0)
+    for inputs, targets, _ in own_batches():
+        losses_of = lambda d, x=inputs, t=targets: (model(x + d) - t).square()  # noqa: E731
+        delta = worst_perturbation(losses_of, inputs, prox.Box(-1e-4, 1e-4), steps)
+        opt.zero_grad()
+        (ranks * losses_of(delta).sum() / 12).backward()
+        opt.step()
+    return outcome(model, torch.zeros(1))
+
+
 def tail_job():
     model = parallel("ddp")
     (loss := tail_loss(sample_losses(model, own_batches()[0]), 0.3)).backward()
@@ -322,6 +343,7 @@ def tail_job():
 
 
 JOBS = {
+    "an attack": adversarial_job,
     "the tail": tail_job,
     "a mesh": lambda: mesh_job((2,)),
     "a mesh of two dimensions": lambda: mesh_job((1, 2)),
