@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     source = parser.add_mutually_exclusive_group().add_argument
     source(
-        "--data", type=_path, metavar="PATH", help="folder, zip or .npz (default: download MNIST)"
+        "--data", type=_path, metavar="PATH", help="folder, zip, .npz or .csv (default: download)"
     )
     source("--sample", action="store_true", help="use the small sample that ships in the package")
     add("--dataset", metavar="NAME", help="which one to take, if --data holds several")

@@ -10,8 +10,11 @@ from torch import Tensor
 from .download import DownloadError, cached_mnist
 from .idx import read_array
 from .sources import File, Source, find_source
+from .tables import read_table
 
 SAMPLE_FOLDER = Path(__file__).with_name("sample")
+# Of a single table, one row in this many is for testing, as in MNIST's own split.
+TEST_EVERY = 7
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,8 @@ def load_mnist(
     """Load MNIST, or anything in its format such as Fashion-MNIST.
 
     Args:
-        folder: a folder, a zip or Keras's mnist.npz, which is only read. Without it MNIST is
-            downloaded once. If that fails, the result is the sample that ships with the package.
+        folder: a folder, a zip, Keras's mnist.npz or one CSV file, which is only read. Without it
+            MNIST is downloaded once. If that fails, the result is the sample in the package.
         sample: take that sample straight away.
         name: which data set to take, where the folder holds several.
 
@@ -81,6 +84,11 @@ def _sample(why: str) -> Dataset:
 
 
 def _from_folder(folder: Path, name: str | None = None) -> Dataset:
+    if folder.is_file() and folder.name.lower().endswith((".csv", ".tsv", ".csv.gz", ".txt")):
+        whole = _read_table(File(folder))
+        is_test = torch.arange(len(whole)) % TEST_EVERY == TEST_EVERY - 1
+        where = _printable(f"{folder}, with every {TEST_EVERY}th row held out")
+        return Dataset(whole[~is_test], whole[is_test], where, name=_printable(folder.stem))
     source = find_source(folder, name)
     train, test = _read_split(source, "train"), _read_split(source, "t10k")
     return Dataset(train, test, _printable(str(source.place)), name=_printable(source.name))
@@ -96,7 +104,14 @@ def _read(file: File, dims: int) -> Tensor:
         return read_array(stream, str(file), dims)
 
 
+def _read_table(file: File) -> Split:
+    with file.open() as stream:
+        return Split(*read_table(stream, str(file)))
+
+
 def _read_split(source: Source, part: str) -> Split:
+    if f"{part}-images" not in source.files:
+        return _read_table(source.files[f"{part}-table"])
     image_file, label_file = source.files[f"{part}-images"], source.files[f"{part}-labels"]
     images, labels = _read(image_file, 3), _read(label_file, 1)
     if images.shape[1:] != (28, 28):

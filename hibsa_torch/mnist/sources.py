@@ -17,6 +17,9 @@ _FILE = re.compile(
     r"(?:(?P<prefix>.+)[-_.])?(?P<split>train|t10k|test)[-_.](?P<kind>images|imgs|labels)"
     r"(?:[-_.]idx[13][-_.]ubyte(?:\.gz)?|\.np[yz])|(?P<keras>[xy])_(?P<half>train|test)\.npy"
 )
+_TABLE = re.compile(
+    r"(?:(?P<prefix>.*?)[-_. ]?)(?P<split>train|test)(?:[-_. ]\w+| ?\(\d+\))?\.[ct]sv(?:\.gz)?"
+)
 # These folders sort one data set's files, and do not tell data sets apart.
 _SORTING = ("raw", "gzip", "train", "test")
 
@@ -57,7 +60,7 @@ def find_source(root: Path, wanted: str | None = None) -> Source:
         raise ValueError(f"{root} has no data set named {wanted}, only {_listed(sources)}")
     if not named:
         raise FileNotFoundError(
-            f"found no train-images-idx3-ubyte (or .gz), mnist.npz or zip of them in {root}"
+            f"found no train-images-idx3-ubyte (or .gz), mnist.npz, train.csv or zip in {root}"
         )
     choices = (
         named,
@@ -70,6 +73,14 @@ def find_source(root: Path, wanted: str | None = None) -> Source:
             f"{root} holds several data sets: {_listed(named)}. Give the folder of one, or its "
             "name with --dataset"
         )
+    if not source.files.keys() & set(PARTS):
+        for split, word in (("train", "train"), ("t10k", "test")):
+            if f"{split}-table" not in source.files:
+                raise FileNotFoundError(
+                    f"found no {word}.csv for {source.name} in {source.place}. To split one file "
+                    "into training and test data, give its own path"
+                )
+        return source
     for part in PARTS:
         if part not in source.files:
             file = f"{part}-idx{3 if 'images' in part else 1}-ubyte"
@@ -79,7 +90,9 @@ def find_source(root: Path, wanted: str | None = None) -> Source:
 
 def _sources(root: Path) -> list[Source]:
     if not root.exists():
-        raise FileNotFoundError(f"{root} does not exist; it should be a folder, a zip or an .npz")
+        raise FileNotFoundError(
+            f"{root} does not exist; it should be a folder, a zip, an .npz or a .csv"
+        )
     if not root.is_dir():
         return _grouped(root, _members(root))
     paths = list(_paths(root))
@@ -119,14 +132,18 @@ def _grouped(root: Path, files: Sequence[tuple[PurePath, File]]) -> list[Source]
             while folders and (folders[-1].lower() in _SORTING or _part_of(folders[-1])):
                 folders.pop()
             found[root.joinpath(*folders), matched[0]].setdefault(matched[1], file)
-    return [Source(prefix or _name_of(place), place, f) for (place, prefix), f in found.items()]
+    sources = [Source(prefix or _name_of(place), place, f) for (place, prefix), f in found.items()]
+    # Tables beside a data set's own four files are copies, or something else altogether.
+    return [s for s in sources if s.files.keys() & set(PARTS)] or sources
 
 
 def _part_of(name: str) -> tuple[str, str] | None:
     """Return the data set's name if the file's has it, and which of the four files it is."""
-    match = None if name.startswith(".") else _FILE.fullmatch(name.lower())
-    if match is None:
+    match = _FILE.fullmatch(name.lower()) or _TABLE.fullmatch(name.lower())
+    if match is None or name.startswith((".", "~$")):
         return None
+    if match.re is _TABLE:
+        return match["prefix"], "train-table" if match["split"] == "train" else "t10k-table"
     split = "train" if "train" in (match["split"], match["half"]) else "t10k"
     kind = "labels" if match["kind"] == "labels" or match["keras"] == "y" else "images"
     return match["prefix"] or "", f"{split}-{kind}"
