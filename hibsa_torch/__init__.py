@@ -5,12 +5,13 @@ from .evaluation import GroupMeans
 from .losses import ConstrainedLoss, RobustLoss, tail_loss
 from .optimizer import Attachment, HiBSA, attach
 from .perturbation import worst_perturbation
+from .plotting import plot_reports
 from .refit import refit_head
 from .sampler import GroupBalancedSampler
 from .solvers import FixedSteps, Result, minimax, solve
 from .updates import Subproblem
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Attachment",
@@ -24,6 +25,7 @@ __all__ = [
     "Subproblem",
     "attach",
     "minimax",
+    "plot_reports",
     "prox",
     "refit_head",
     "schedules",
