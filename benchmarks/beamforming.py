@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
-import harness
 from baselines.beam_ascent import ascend_rates, tuned_steps
 from baselines.slsqp import slsqp_beamforming
+from common import harness
 from tqdm import tqdm
 
 from hibsa_torch import FixedSteps

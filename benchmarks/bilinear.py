@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-import harness
 import torch
+from common import harness
 from tqdm import tqdm
 
 from hibsa_torch import FixedSteps

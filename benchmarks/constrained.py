@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import fashion
-import harness
 import torch
 from baselines.cooper_step import cooper_step
-from constraint_tasks.classifiers import SHIRT, SHIRT_BOUND
-from group_training import Grouped
+from common import harness
+from common.group_training import Grouped
+from tasks import fashion
+from tasks.constraints.classifiers import SHIRT, SHIRT_BOUND
 from torch import Tensor
 from tqdm import tqdm
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-import harness
 from baselines.consensus import cvxpy_consensus
+from common import harness
 from tqdm import tqdm
 
 from hibsa_torch import FixedSteps

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
-import harness
 from baselines import power
-from paper_steps import best_steps, describe
+from common import harness
+from common.paper_steps import best_steps, describe
 from tqdm import tqdm
 
 from hibsa_torch import FixedSteps

@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import fashion
-import harness
 import torch
-from mixture_tasks import memorising, text, units
+from common import harness
+from tasks import fashion
+from tasks.mixtures import memorising, text, units
 
 from hibsa_torch import refit_head
 

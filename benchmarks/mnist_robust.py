@@ -6,9 +6,9 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import harness
 import torch
-from group_training import Grouped, Recipe, train, trained
+from common import harness
+from common.group_training import Grouped, Recipe, train, trained
 from torch import Tensor, nn
 from tqdm import tqdm
 

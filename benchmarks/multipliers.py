@@ -10,13 +10,12 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-import adult
-import fashion
-import harness
 import torch
 from baselines.multipliers import COOPER, USUAL
-from constraint_tasks import SET_ASIDE, TASKS
-from constraint_tasks.task import Score, Setting, Step
+from common import harness
+from tasks import adult, fashion
+from tasks.constraints import SET_ASIDE, TASKS
+from tasks.constraints.task import Score, Setting, Step
 from torch import Tensor
 
 from hibsa_torch import ConstrainedLoss, HiBSA

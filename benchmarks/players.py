@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import harness
 import torch
-from player_tasks import attacks, games
+from common import harness
+from tasks.players import attacks, games
 
 from hibsa_torch.mnist import load_mnist
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
-import harness
 import torch
 from baselines.power import best_common_rate
 from baselines.slsqp import power_model_by_autograd, slsqp_power_control
-from paper_steps import best_steps, describe
+from common import harness
+from common.paper_steps import best_steps, describe
 from torch import Tensor
 from tqdm import tqdm
 

@@ -7,12 +7,12 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-import harness
-import solvers_at_size
 import torch
 from baselines import first_order
 from baselines.slsqp import autograd_model, slsqp
-from minimax_problems import HARD, PUBLISHED, SMALL, Case
+from common import harness
+from parts import solvers_at_size
+from tasks.minimax_problems import HARD, PUBLISHED, SMALL, Case
 from torch import Tensor
 from tqdm import tqdm
 

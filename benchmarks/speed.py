@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import harness
-import speed_solvers
 import torch
-from speed_training import measure, resnet18_jobs, resnet_jobs, size_jobs, training_jobs
+from common import harness
+from parts import speed_solvers
+from parts.speed_training import measure, resnet18_jobs, resnet_jobs, size_jobs, training_jobs
 
 
 def main(argv: Sequence[str] | None = None) -> None:

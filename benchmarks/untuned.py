@@ -6,15 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import adult
-import group_tasks
-import harness
 import torch
 from baselines.duals import LIBRARIES
 from baselines.group_weights import GroupDRO
-from constraint_tasks.classifiers import GAP_BOUND, loss_and_gaps
-from group_tasks import BATCH, LR, Task
-from group_training import Grouped
+from common import harness
+from common.group_training import Grouped
+from tasks import adult, group_tasks
+from tasks.constraints.classifiers import GAP_BOUND, loss_and_gaps
+from tasks.group_tasks import BATCH, LR, Task
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 

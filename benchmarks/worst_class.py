@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
-import fashion
-import harness
 import torch
-from group_training import Grouped, Recipe, trained
+from common import harness
+from common.group_training import Grouped, Recipe, trained
+from tasks import fashion
 from tqdm import tqdm
 
 LEARNED = ("HiBSA", "GroupDRO", "GroupDRO with a floor")

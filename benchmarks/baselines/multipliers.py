@@ -6,7 +6,7 @@ from typing import Any
 
 import cooper
 import torch
-from constraint_tasks.task import Step
+from tasks.constraints.task import Step
 from torch import Tensor
 
 # nuPI's proportional gain over its integral gain.

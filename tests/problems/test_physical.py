@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from baselines.power import bisection
-from speed_wireless import BUDGET, NOISE, layouts
+from parts.speed_wireless import BUDGET, NOISE, layouts
 
 from hibsa_torch.problems import Beamforming, Decentralized, Jamming, PowerControl
 from tests.helpers import assert_near

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from minimax_problems import rosen_suzuki
 from scipy.optimize import Bounds
+from tasks.minimax_problems import rosen_suzuki
 
 from hibsa_torch import minimax, prox, solve
 from tests.helpers import assert_near

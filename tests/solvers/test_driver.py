@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
-from minimax_problems import SMALL
+from tasks.minimax_problems import SMALL
 
 from hibsa_torch import FixedSteps, HiBSA, minimax, prox, solve
 from tests.helpers import assert_near, leaf

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from baselines.power import best_common_rate
-from minimax_problems import HARD, PUBLISHED, SMALL
+from tasks.minimax_problems import HARD, PUBLISHED, SMALL
 
 from hibsa_torch import minimax, prox
 from hibsa_torch.problems import PowerControl

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.signal import remez
-from sized_problems import highs, largest_residual, low_pass_terms, sized
+from tasks.sized_problems import highs, largest_residual, low_pass_terms, sized
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from hibsa_torch import minimax, prox

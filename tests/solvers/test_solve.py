@@ -1,7 +1,7 @@
 import cvxpy as cp
 import pytest
 import torch
-from minimax_problems import rosen_suzuki
+from tasks.minimax_problems import rosen_suzuki
 
 from hibsa_torch import prox, solve
 from hibsa_torch.solvers.envelope import iteration as adaptive

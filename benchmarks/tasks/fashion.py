@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from group_training import Grouped
+from common.group_training import Grouped
 
 from hibsa_torch.mnist import load_mnist
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import harness
 import torch
 from baselines.cooper_step import cooper_step
+from common import harness
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, one_hot
 from torch.utils._python_dispatch import TorchDispatchMode

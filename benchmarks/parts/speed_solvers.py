@@ -5,16 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import harness
-import speed_wireless
 import torch
 from baselines import slsqp
 from baselines.beam_ascent import ascend_rates, tuned_steps
 from baselines.power import best_common_rate
+from common import harness
 from torch import Tensor
 from tqdm import tqdm
 
 from hibsa_torch.problems import Beamforming, PowerControl
+from parts import speed_wireless
 
 Method = Callable[[Tensor, float], Tensor]
 """Maps a batch of channels and a tolerance to the least rates."""

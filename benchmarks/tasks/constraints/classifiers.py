@@ -3,15 +3,14 @@
 from functools import cache
 from pathlib import Path
 
-import fashion
-import group_tasks
 import torch
-from group_training import Grouped
+from common.group_training import Grouped
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, softplus
 
 from hibsa_torch.mnist import reference_network
 from hibsa_torch.mnist.domains import BalancedSampler
+from tasks import fashion, group_tasks
 
 from .task import Late, Method, Score, Setting, adam, network
 

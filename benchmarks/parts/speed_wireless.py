@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import harness
 import numpy as np
 from baselines.power import bisection
+from common import harness
 
 from hibsa_torch.problems import PowerControl
 

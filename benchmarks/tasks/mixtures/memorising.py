@@ -4,16 +4,16 @@ from collections.abc import Callable
 from dataclasses import astuple
 from pathlib import Path
 
-import fashion
 import torch
 from baselines.group_weights import GroupDRO
-from group_tasks import Task
-from group_training import Grouped
+from common.group_training import Grouped
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, cross_entropy, interpolate
 
 from hibsa_torch import GroupBalancedSampler, HiBSA, RobustLoss, refit_head
 from hibsa_torch.mnist import load_mnist
+from tasks import fashion
+from tasks.group_tasks import Task
 
 # Training, validation and test sizes of the groups, by label and then by background or colour.
 WATERBIRDS = ((3498, 184, 56, 1057), (467, 466, 133, 133), (600, 600, 600, 600))

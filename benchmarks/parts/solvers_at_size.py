@@ -6,15 +6,15 @@ import warnings
 from functools import partial
 from typing import Any
 
-import cutest
-import harness
-import small_qps
 import torch
-from sized_problems import highs, largest_residual, low_pass_terms, sized
+from common import harness
+from tasks import cutest
+from tasks.sized_problems import highs, largest_residual, low_pass_terms, sized
 from torch import Tensor
 from tqdm import tqdm
 
 from hibsa_torch import minimax
+from parts import small_qps
 
 
 def real_sizes(quick: bool) -> dict[str, Any]:

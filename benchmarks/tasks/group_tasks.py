@@ -4,13 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import adult
 import torch
-from group_training import Grouped
+from common.group_training import Grouped
 from torch import Tensor, nn
 from torch.nn.functional import affine_grid, avg_pool2d, grid_sample
 
 from hibsa_torch.mnist import Split, load_mnist
+from tasks import adult
 
 HIDDEN, LR, BATCH, STEPS = 64, 1e-3, 128, 1500
 VALIDATION_SHARE = 0.2

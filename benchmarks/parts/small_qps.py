@@ -3,9 +3,9 @@
 from typing import Any
 
 import clarabel
-import harness
 import numpy as np
 import torch
+from common import harness
 from scipy import sparse
 from torch import Tensor
 
