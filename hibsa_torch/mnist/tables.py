@@ -105,7 +105,7 @@ def _numbers(rows: list[tuple[int, str]], separator: str, name: str) -> np.ndarr
 
 def _numbers_the_rows(column: np.ndarray, title: str) -> bool:
     is_named = title.lower() in ("id", "imageid", "index", "unnamed: 0")
-    return is_named or (column.max() > 9 and len(np.unique(column)) == len(column))
+    return is_named or len(np.unique(column)) == len(column) > 10  # too many for labels
 
 
 def _label_column(table: np.ndarray, header: list[str], name: str) -> int:
