@@ -23,7 +23,8 @@ def tuned(rates: Sequence[float], cost: Callable[[float], float], args: Any) -> 
 
 def text_mixture(args: Any) -> dict[str, Scores]:
     splits, steps = text.splits(args.quick), 2 if args.quick else text.STEPS
-    data, found = splits["train"], {}
+    data = splits["train"]
+    found: dict[str, Scores] = {}
     experts = [text.specialist(data, steps, domain) for domain in range(text.DOMAINS)]
     best = {
         split: torch.stack(
@@ -82,11 +83,11 @@ def memorised(args: Any) -> dict[str, Scores]:
         for method in ("pooled", "reweighted", "GroupDRO, size-adjusted", "RobustLoss"):
             run = partial(memorising.trained, task, wide, method, steps)
             rates = [0, 1, 3, 5] if "GroupDRO" in method else [0]
-            rate = tuned(
-                rates,
-                lambda r, run=run, task=task: -worst(run(TUNING_SEED, r), task.validation),
-                args,
-            )  # type: ignore[misc]
+
+            def cost(rate: float, run: Any = run, task: Any = task) -> float:
+                return -worst(run(TUNING_SEED, rate), task.validation)
+
+            rate = tuned(rates, cost, args)
             models[_label(method, rate)] = [run(seed, rate) for seed in args.seeds]
         draws = [memorising.redrawn(task, seed) for seed in args.seeds]
         for method in ("DFR", "refit_head"):

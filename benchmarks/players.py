@@ -22,9 +22,8 @@ def adversarial(args: Any) -> dict[str, Any]:
         run = partial(attacks.trained, train, norm, steps)
         score = partial(attacks.robust_accuracy, norm=norm, steps=2 if args.quick else 40)
         shares = attacks.STEP_SHARES[: 1 if args.quick else None]
-        best = max(
-            shares, key=lambda s, run=run, score=score: score(run(s, TUNING_SEED), validation)
-        )  # type: ignore[misc]
+        tried = {share: score(run(share, TUNING_SEED), validation) for share in shares}
+        best = max(tried, key=tried.__getitem__)
         jobs = {
             name: partial(attacks.trained, train, norm, 1 + steps // 30, share, 0)
             for name, share in (("PGD", best), ("ours", None))

@@ -34,13 +34,13 @@ class _Oracle(casadi.Callback):
     def get_sparsity_out(self, index: int) -> Any:
         return casadi.Sparsity.dense(self.shape[0], self.shape[1] if self.slopes else 1)
 
-    def eval(self, arguments: list[Any]) -> list[np.ndarray]:
+    def eval(self, arguments: Any) -> list[np.ndarray]:
         return [self.function(np.ravel(arguments[0]))[self.slopes]]
 
     def has_jacobian(self) -> bool:
         return not self.slopes
 
-    def get_jacobian(self, name: str, inputs: list[str], outputs: list[str], _: Any) -> "_Oracle":
+    def get_jacobian(self, name: str, inputs: Any, outputs: Any, _: Any) -> "_Oracle":
         self.derivative = _Oracle(
             self.function, self.x0, name, inputs=inputs, outputs=outputs
         )  # CasADi keeps no reference
@@ -58,8 +58,14 @@ def ipopt(
     x, f, g = casadi.MX.sym("x", len(x0)), _Oracle(objective, x0), _Oracle(rows, x0)
     own = {"hessian_approximation": "limited-memory", "max_iter": iterations, "print_level": 0}
     own |= {"sb": "yes", "bound_relax_factor": 0.0, "constr_viol_tol": 1e-7}
-    options = {"ipopt": own, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-    solver = casadi.nlpsol("solver", "ipopt", {"x": x, "f": f(x), "g": g(x)}, options)
+    options: Any = {
+        "ipopt": own,
+        "print_time": False,
+        "show_eval_warnings": False,
+        "calc_lam_p": False,
+    }
+    problem: Any = {"x": x, "f": f(x), "g": g(x)}
+    solver = casadi.nlpsol("solver", "ipopt", problem, options)
     return np.ravel(
         solver(x0=x0, **dict(zip(("lbx", "ubx", "lbg", "ubg"), limits, strict=True)))["x"]
     )

@@ -373,7 +373,8 @@ class RobustLoss(WeightedLoss):
         if not on_host:
             self._advice.fresh_until = 0
         elif not again:
-            self._advice.count_step(self._buffers["seen"], ageing(self.num_groups))
+            seen: Any = self._buffers["seen"]
+            self._advice.count_step(seen, ageing(self.num_groups))
 
     def _shares(self, y: Tensor, samples: Tensor) -> Tensor:
         """Return the weight of one sample of each group."""

@@ -140,7 +140,8 @@ class Storage(nn.Module):
 
     def _undo_narrowing(self) -> None:
         """FSDP 1 casts buffers by swapping their data, which no hook sees and `_wide` outlasts."""
-        if self._buffers["weights"].itemsize < 4 and "_wide" in vars(self):
+        weights: Any = self._buffers["weights"]
+        if weights.itemsize < 4 and "_wide" in vars(self):
             for name, wide in self._wide.items():
                 self.get_buffer(name).data = wide.to(self.weights.device)
             self._remember_buffers()

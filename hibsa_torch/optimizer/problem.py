@@ -64,7 +64,7 @@ class Problem:
         others = [item for item in items if not is_optimizer(item)]
         for optimizer in filter(is_optimizer, items):
             # rho is for the others, if there are any. The pull is off unless it was asked for.
-            own = {"gamma": 0.0} if max_defaults["gamma"] is DEFAULT_GAMMA else {}
+            own: dict[str, Any] = {"gamma": 0.0} if max_defaults["gamma"] is DEFAULT_GAMMA else {}
             own = max_defaults | own | ({"lr": None} if others else {})
             self.ys.append(MaxOptimizer(self.state, ranks, optimizer, own, self._listed))
             self._list_new_groups()

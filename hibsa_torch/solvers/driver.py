@@ -134,7 +134,7 @@ class Run:
             stacked = torch.stack(self._history, 1)[..., slice(None) if problem.x.batched else 0]
             curves = {"gap": stacked[0], "value": stacked[1]}
         if problem.x.batched:
-            outcome: Any = (converged, self.iterations.clone(), reasons)
+            outcome: tuple[Any, Any, Any] = (converged, self.iterations.clone(), reasons)
             return Result(x, y, value, gap, *outcome, tol, curves, **fields)
         outcome = (bool(converged), int(self.iterations), reasons[0])
         return Result(x, y, value[0], gap[0], *outcome, tol, curves, **fields)

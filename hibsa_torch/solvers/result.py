@@ -19,8 +19,8 @@ class Result:
         gap: the stationarity gap (16) of the problem as posed, at x and y, with unit steps.
         converged: whether gap <= tol.
         iterations: the iterations spent.
-        reason: "converged", "max_iter", "stalled", "diverged", "non-finite", "infeasible" or
-            "callback".
+        reason: "converged", "max_iter", "stalled", "diverged", "non-finite", "infeasible",
+            "wrong-gradient" or "callback".
         tol: the tolerance that was applied.
         history: with `history=True`, the "gap" and "value" of the start and of each iteration.
         multipliers: with constraints, those of the "inequalities" and of the "equalities".

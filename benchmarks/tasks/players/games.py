@@ -27,7 +27,7 @@ def play(
     """Take this many gradients of f."""
     pull = {"gamma": setting[1], "recenter": 0.02} if setting[1:] else {}
     adams = [torch.optim.Adam(side, setting[0], (0.5, 0.999), fused=True) for side in (x, y)]
-    opt, params = HiBSA(*adams, **pull), x + y  # type: ignore[call-arg, misc]
+    opt, params = HiBSA(adams[0], adams[1], **pull), x + y
     start = moves = [torch.zeros_like(param) for param in params]
     for step in range(steps):
         before = [param.detach().clone() for param in params]

@@ -7,6 +7,8 @@ rotation between x and y. The second removes all bias. The size starts at that o
 shrinks for as long as y is pushed significantly. docs/losses.md has every formula.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -65,7 +67,8 @@ def finish(state: State, batch: Groups, end: StepEnd) -> State:
     adapts = moves & ((number <= ADAPT_EVERY) | (number % ADAPT_EVERY == 0))
     if adapts is not False:
         moved = changed_where(adapts, _adapted(moved, pooled, state["last_losses"]), moved)
-    return changed_where(moves, {k: t for k, t in moved.items() if t is not state[k]}, state)
+    changes: Any = {name: new for name, new in moved.items() if new is not state.get(name)}
+    return changed_where(moves, changes, state)
 
 
 def _moved(before: State, batch: Groups, state: State, first: Tensor | bool) -> State:
@@ -77,12 +80,13 @@ def _moved(before: State, batch: Groups, state: State, first: Tensor | bool) -> 
     )
     state = {**state, "sums": sums, "counts": counts}
     means = state["margin"].addcdiv(sums, counts)
-    state = weights.follow(state, batch, means, state["center"], state["step"])[1]
+    moved: Any = weights.follow(state, batch, means, state["center"], state["step"])[1]
     if first is not False:
-        started = {**group_noise.without_first_outliers(state), "center": before["weights"]}
-        state = changed_where(first, {**started, "weights": before["weights"]}, state)
-    center = state["center"].lerp(state["weights"], state["recenter"] * steps)
-    return {**state, "center": center, "seen": state["seen"].addcmul(batch.aged, steps)}
+        started = {**group_noise.without_first_outliers(moved), "center": before["weights"]}
+        moved = changed_where(first, {**started, "weights": before["weights"]}, moved)
+    center = moved["center"].lerp(moved["weights"], moved["recenter"] * steps)
+    moved = {**moved, "center": center, "seen": moved["seen"].addcmul(batch.aged, steps)}
+    return moved
 
 
 def _adapted(state: State, batch: Groups, expected: Tensor) -> dict[str, Tensor]:

@@ -37,7 +37,7 @@ class YWatch:
             return
         now = _sample(params[0])
         if [end.shape for end in self._ends] == [now.shape] * 2:
-            self._resets.append(_was_reset(*self._ends, now))
+            self._resets.append(_was_reset(self._ends[0], self._ends[1], now))
         self._ends = [now]
         if len(self._resets) == len(CHECKED_STEPS):
             self._verdicts.send("reset", torch.stack(self._resets).all()[None])
