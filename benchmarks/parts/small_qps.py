@@ -63,7 +63,8 @@ def measure(quick: bool) -> dict[str, Any]:
             "ms an instance": 1e3 * min(seconds["ours"]) / count,
             "over Clarabel": harness.ratio(seconds["ours"], seconds["Clarabel"])[1],
             "converged": result.converged.double().mean().item(),
-            "worst error": ((result.value - best).abs() / best.abs().clamp(min=1)).max().item(),
+            # Signed, since Clarabel itself ends above the optimum on one instance.
+            "worst excess": ((result.value - best) / best.abs().clamp(min=1)).max().item(),
             "backward over solve": harness.timed(result.x.square().sum().backward)[1] / forward,
         }
     header = ("small QPs", *next(iter(found.values())))
