@@ -6,7 +6,7 @@ CORE_TESTS := tests/optimizer tests/losses tests/prox tests/solvers tests/proble
 	tests/test_checkpoint_format.py tests/test_schedules.py tests/test_theory.py \
 	$(addprefix tests/stacks/test_,compile.py distributed.py meta_device.py mixed_precision.py)
 
-.PHONY: mnist test test-trainers test-oldest lint docs gpu
+.PHONY: mnist test test-trainers test-oldest lint docs gallery gpu
 
 mnist: .venv/.mnist-installed
 	$(BIN)/hibsa mnist $(ARGS)
@@ -34,6 +34,9 @@ lint: .venv/.dev-installed
 
 docs: .venv/.dev-installed
 	$(BIN)/mkdocs build --strict --quiet
+
+gallery: .venv/.dev-installed
+	$(BIN)/python notebooks/gallery.py $(ARGS)
 
 gpu: .venv/.dev-installed
 	$(BIN)/python benchmarks/gpu_report.py

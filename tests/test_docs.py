@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 import subprocess
 import sys
 
@@ -15,6 +16,7 @@ import hibsa_torch
 from tests.helpers import ROOT, skip_without_models, torchrun
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 MODULES = [m.name for m in pkgutil.walk_packages(hibsa_torch.__path__, "hibsa_torch.")]
 
 
@@ -54,10 +56,18 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) == written
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_the_gallery_is_drawn_from_the_notebooks(path):
+    files = runpy.run_path(ROOT / "notebooks" / "gallery.py")["files_of"](path)
+    assert any(name.endswith(".png") for name in files)
+    assert {name: (ROOT / "docs" / "gallery" / name).read_bytes() for name in files} == files
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
+    skip_without_models(path.read_text())
     nbclient.execute(notebook, cwd=tmp_path, timeout=200)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
