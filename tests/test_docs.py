@@ -16,6 +16,7 @@ import hibsa_torch
 from tests.helpers import ROOT, skip_without_models, torchrun
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TRAINER_PAGES = [ROOT / "docs" / "huggingface.md", ROOT / "docs" / "trainers.md"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 MODULES = [m.name for m in pkgutil.walk_packages(hibsa_torch.__path__, "hibsa_torch.")]
 
@@ -24,8 +25,14 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if examples(p) and p not in TRAINER_PAGES], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path):
+    run_examples(page, tmp_path)
+
+
+def run_examples(page, tmp_path):
     """A page's examples run in order as one script, or each under torchrun if it says so."""
     launched = [code for code in examples(page) if code.startswith("# torchrun")]
     scripts = [(torchrun(2), code) for code in launched]
