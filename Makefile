@@ -33,7 +33,7 @@ lint: .venv/.dev-installed
 	$(BIN)/mypy
 
 docs: .venv/.dev-installed
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 gallery: .venv/.dev-installed
 	$(BIN)/python notebooks/gallery.py $(ARGS)
