@@ -85,8 +85,8 @@ def _moved(before: State, batch: Groups, state: State, first: Tensor | bool) -> 
         started = {**group_noise.without_first_outliers(moved), "center": before["weights"]}
         moved = changed_where(first, {**started, "weights": before["weights"]}, moved)
     center = moved["center"].lerp(moved["weights"], moved["recenter"] * steps)
-    moved = {**moved, "center": center, "seen": moved["seen"].addcmul(batch.aged, steps)}
-    return moved
+    seen = moved["seen"].addcmul(batch.aged, steps)
+    return changed_where(True, {"center": center, "seen": seen}, moved)
 
 
 def _adapted(state: State, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
