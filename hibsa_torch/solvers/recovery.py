@@ -41,6 +41,8 @@ def recover(run: Run, start: Starter) -> None:
     problem, options = run.problem, run.options
     if not isinstance(problem, MinimaxProblem):
         return
+    if problem.is_constrained and not (run.status == Status.CALLBACK).any():
+        _retry_runaways(run, start)
     hopeful = torch.ones_like(run.status, dtype=torch.bool)
     for _ in range(MOST_ROUNDS):
         lost = run.best.unmet() > 0
@@ -60,6 +62,15 @@ def recover(run: Run, start: Starter) -> None:
             run.drive(start(problem.started_at(x).keep(rows), options.tol), rows)
         gain = before - run.best.value
         hopeful &= (run.best.unmet() < unmet / 2) | (gain > problem.eps**0.5 * before.abs())
+
+
+def _retry_runaways(run: Run, start: Starter) -> None:
+    """The objective may lack a floor only far from the constraints, so start again near them."""
+    ran_away = (run.status == Status.DIVERGED) & (run.iterations < run.options.max_iter)
+    if len(rows := ran_away.nonzero()[:, 0]):
+        problem = run.problem.started_at(run.problem.x.start(), fenced=True)
+        run.drive(start(problem.keep(rows), run.options.tol), rows)
+        run.status[ran_away & (run.status == Status.MAX_ITER)] = Status.DIVERGED
 
 
 def _seek_feasibility(run: Run, rows: Tensor, origin: Tensor, x: Tensor, start: Starter) -> Tensor:

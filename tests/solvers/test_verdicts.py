@@ -163,3 +163,38 @@ def test_an_extreme_instance_does_not_loosen_the_others():
     start = Beamforming(covariances).start()
     result = Beamforming(covariances, noise=torch.tensor([[0.1], [0.1], [1e-12]])).solve(start)
     assert result.gap[:2].max() <= 1e-7
+
+
+def test_an_objective_with_no_floor_off_its_constraints_has_not_diverged():
+    """Hock and Schittkowski's problem 56."""
+    side, total = math.asin(4.2**-0.5), math.asin((5 / 7.2) ** 0.5)
+    result = minimax(
+        lambda x: -x[:3].prod(),
+        [1, 1, 1, side, side, side, total],
+        equalities=lambda x: (
+            x[:3] - 4.2 * x[3:6].sin() ** 2,
+            x[0] + 2 * x[1] + 2 * x[2] - 7.2 * x[6].sin() ** 2,
+        ),
+    )
+    assert result.converged
+    assert abs(result.value + 3.456) < 1e-7
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_objective_with_no_floor_on_its_constraints_has_diverged(power):
+    result = minimax(
+        lambda x: -x[0], [1, 2], inequalities=lambda x: x[0] ** power - x[1], max_iter=60
+    )
+    assert result.reason == "diverged" if power == 1 else not result.converged
+
+
+def test_a_cusp_is_followed_to_its_tip():
+    """Hock and Schittkowski's problem 13, which has no multiplier."""
+    result = minimax(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+        [-2, -2],
+        inequalities=lambda x: x[1] - (1 - x[0]) ** 3,
+        bounds=(0, None),
+    )
+    assert result.value < 1 + 1e-5
+    assert result.violation < 1e-7

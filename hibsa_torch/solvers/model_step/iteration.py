@@ -34,7 +34,8 @@ PULL, LEAST_PULL = 1e-5, 1e-10
 FIRST_STRICTNESS, MOST_STRICTNESS, HELD = 1e5, 1e11, 0.9
 # A multiplier this many times its first natural size shows a constraint that cannot be met, or has
 # no finite multiplier. If that lasts while it is met, it gets the second share of its size.
-STRAINED, LEEWAY = 1e3, 1e-8
+# Towards a cusp, x gains only a third of the way in each iteration, so the wait is long.
+STRAINED, LEEWAY, LEEWAY_PATIENCE = 1e3, 1e-8, 24
 # A violation must cost more than its multiplier for the step to lower the merit.
 PRICE_FACTOR = 1.5
 # A step that was cut to less than this raises beta, and a whole one divides it by this.
@@ -133,7 +134,11 @@ class ModelIteration(Method):
             side = self.problem.x
             x = side.rounded(side.prox(choose(aim.sum(1).isfinite(), aim, here.x), 0 * start))
             base, values = view.evaluate(self.problem, x)
-            return x, view.merit(base, values, self.prices) - start, values
+            rise = view.merit(base, values, self.prices) - start
+            if self.problem.is_fenced:
+                fence = self.first_units.rows.maximum(view.violations(here.values))
+                rise = rise.masked_fill((view.violations(values) > fence).any(1), torch.inf)
+            return x, rise, values
 
         def correction(x: Tensor, values: Tensor) -> Tensor:
             """Return how the step would change if the rows were bent as they were found to be."""
@@ -232,7 +237,7 @@ class ModelIteration(Method):
         strained = self.y.abs() > STRAINED * first.multipliers
         self.futile = self.futile + (strained.any(1) & (violation <= self.stopping.tol))
         leeway = (LEEWAY * first.rows).clamp(max=self.stopping.tol / 10)
-        excused = strained & ~self.view.is_loss & (self.futile > PATIENCE)[:, None]
+        excused = strained & ~self.view.is_loss & (self.futile > LEEWAY_PATIENCE)[:, None]
         self.view.leeway = torch.where(excused, leeway, self.view.leeway)
         has_fallen = violation < PROGRESS * self.least_violation
         self.least_violation = torch.where(has_fallen, violation, self.least_violation)

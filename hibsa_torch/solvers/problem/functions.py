@@ -36,6 +36,8 @@ class Point(Rows):
 class Problem(Rows):
     """min over x, max over y of f(x, y), with the proxes of both sides."""
 
+    is_fenced = False
+
     has_losses = has_bounded_y = False
     """Whether f is y . losses(x), and whether y is known to be bounded."""
 
@@ -47,8 +49,10 @@ class Problem(Rows):
         self.eps = torch.finfo(torch.float64).eps
         self._note_precision(x.precision, y.precision)
 
-    def started_at(self, x: Tensor) -> Self:
+    def started_at(self, x: Tensor, *, fenced: bool = False) -> Self:
+        """With `fenced`, a method is to stay near the constraints."""
         other = copy.copy(self)
+        other.is_fenced = fenced
         other.x = copy.copy(self.x)
         other.x.origin = x
         return other
