@@ -37,6 +37,7 @@ def read_table(stream: IO[bytes], name: str) -> tuple[Tensor, Tensor]:
         table, header = table[:, 1:], header[1:]
     column = _label_column(table, header, name)
     labels, pixels = table[:, column], np.delete(table, column, 1)
+    pixels = pixels[:, _pixel_order(header[:column] + header[column + 1 :])]
     if pixels.max() <= 1:  # saved as shares of white
         pixels = (255 * pixels).round()
     for what, values, most in (("label", labels[:, None], 9), ("pixel", pixels, 255)):
@@ -106,6 +107,12 @@ def _numbers(rows: list[tuple[int, str]], separator: str, name: str) -> np.ndarr
 def _numbers_the_rows(column: np.ndarray, title: str) -> bool:
     is_named = title.lower() in ("id", "imageid", "index", "unnamed: 0")
     return is_named or len(np.unique(column)) == len(column) > 10  # too many for labels
+
+
+def _pixel_order(names: list[str]) -> list[int]:
+    """Follow names such as pixel12 or 3x4, since sorting them as text scrambles the image."""
+    places = [[int(number) for number in re.findall(r"\d+", name)] for name in names]
+    return sorted(range(PIXELS), key=places.__getitem__) if all(places) else list(range(PIXELS))
 
 
 def _label_column(table: np.ndarray, header: list[str], name: str) -> int:

@@ -16,6 +16,7 @@ FORMS = {
     "index": LABELLED.to_csv().encode(),
     "numbers as names": pd.DataFrame(LABELLED.to_numpy()).to_csv().encode(),
     "label last": LABELLED.iloc[:, [*range(1, 785), 0]].to_csv(index=False, header=False).encode(),
+    "sorted columns": LABELLED.sort_index(axis=1).to_csv(index=False).encode(),
     "shares": LABELLED.assign(**TABLE / 255).to_csv(index=False, sep=";", decimal=",").encode(),
     "spreadsheet": f"My digits,,\n\n{PLAIN},,,\n".replace("\n", "\r\n").encode("utf-8-sig"),
     "unicode text": LABELLED.to_csv(index=False, sep="\t", quoting=1).encode("utf-16"),
