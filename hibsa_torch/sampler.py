@@ -50,8 +50,8 @@ class GroupBalancedSampler(Sampler[list[int]]):
 
     Example:
         >>> sampler = GroupBalancedSampler([0, 0, 0, 0, 0, 1], batch_size=2)
-        >>> [5 in batch for batch in sampler]
-        [True, True, True]
+        >>> sum(5 in batch for batch in sampler), len(sampler)
+        (3, 3)
     """
 
     def __init__(
