@@ -38,7 +38,8 @@ def _groups(ranks: Any) -> "list[dist.ProcessGroup | None]":
 def _meeting_place(tensors: list[Tensor], ranks: Ranks) -> torch.device:
     """Return a device that the backend takes. NCCL takes no CPU tensor."""
     for tensor in tensors:
-        if not tensor.is_cpu:
+        # torch 2.5 cannot compile the question below, and a graph stays on its own device.
+        if not tensor.is_cpu or torch.compiler.is_compiling():
             return tensor.device
     backends = dist.get_backend_config(_groups(ranks)[0])
     kinds = [pair.partition(":")[0] for pair in backends.split(",")]

@@ -318,7 +318,7 @@ def dtensor_job(sharded):
     opt = HiBSA([x.requires_grad_()], [robust, bound], 0.05, 0.05)
     for _ in range(5):
         opt.zero_grad()
-        (robust(x.square(), groups) + bound(x.sum(), {"mean": x.mean()}, x - 1)).backward()
+        (robust(x.square(), groups) + bound(x.sum(), {"mean": x.sum() / 8}, x - 1)).backward()
         opt.step()
     return torch.cat([gathered(x.detach()), robust.weights, bound.weights])
 
