@@ -19,7 +19,8 @@ def files_of(path: Path) -> dict[str, bytes]:
     parts: list[str] = []
     files: dict[str, bytes] = {}
     for cell in nbformat.read(path, as_version=4).cells:
-        parts.append(f"```python\n{cell.source}\n```" if cell.cell_type == "code" else cell.source)
+        code = cell.source.removesuffix(";")  # which only silences a notebook, and ruff removes
+        parts.append(f"```python\n{code}\n```" if cell.cell_type == "code" else cell.source)
         outputs = cell.get("outputs", [])
         if printed := "".join(output.get("text", "") for output in outputs):
             parts.append(f"```text\n{printed}```")
