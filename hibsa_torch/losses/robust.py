@@ -352,10 +352,8 @@ class RobustLoss(WeightedLoss):
         sums, counts, *others = totals.rows
         samples, passes = others[1] if others else counts, others[2] if others[2:] else None
         # The promise is about this step, so it must not be compiled or recorded.
-        all_fresh = (
-            not (self.auto or torch.compiler.is_compiling()) and self._advice.all_are_fresh()
-        )
-        all_fresh = all_fresh and not is_recording()
+        all_fresh = not (torch.compiler.is_compiling() or is_recording())
+        all_fresh = all_fresh and self._advice.all_are_fresh()
         return Groups(
             sums, counts, samples, *self._constants, passes, self._project, self._scored, all_fresh
         )

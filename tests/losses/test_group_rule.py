@@ -167,3 +167,23 @@ def test_the_tail_refuses_a_mean_and_a_group_for_each_sample_points_to_it():
         weights_after(
             21, RobustLoss(300, prox.CappedSimplex(0.1)), lambda _: torch.ones(9), torch.arange(9)
         )
+
+
+@pytest.mark.parametrize("leaves_at", [3, 37, 64])
+def test_knowing_that_all_groups_are_fresh_changes_no_weight(leaves_at):
+    def run(forgets):
+        robust, x, seen = RobustLoss(3, floor=0.3), leaf([0.0]), []
+        opt = HiBSA([x], robust, lr=0.0, rho="auto")
+        for step in range(300):
+            opt.zero_grad()
+            groups = torch.tensor([0, 1, 2 if step < leaves_at else 1])
+            robust(x + torch.tensor([1.0, 1.1, 1.3]), groups).backward()
+            opt.step()
+            seen.append(robust.weights.clone())
+            if forgets:
+                robust.note_overwritten()
+        return torch.stack(seen)
+
+    weights = run(forgets=False)
+    assert weights.equal(run(forgets=True))
+    assert weights[-1, 2] == 0

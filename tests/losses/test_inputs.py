@@ -85,3 +85,9 @@ def test_group_losses_as_a_list_or_a_dict():
 def test_refusals_name_the_cause(shape, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         RobustLoss(["a", "b"])(torch.ones(shape, requires_grad=True), **options)
+
+
+def test_an_ignored_sample_may_first_come_late():
+    robust, losses = RobustLoss(2), torch.tensor([1.0, 3.0, 8.0])
+    for groups, expected in (([0, 0, 1], 5.0), ([0, -100, 1], 4.5), ([0, 1, 1], 3.25)):
+        assert robust(losses, torch.tensor(groups)).item() == pytest.approx(expected)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...prox import CappedSimplex
 from ..rules import running_scale
+from ..rules.auto_weights import MOVE_EVERY
 from ..rules.weights import PATIENCE
 from .readout import Readout
 
@@ -68,7 +69,8 @@ class GroupAdvice:
             if self._not_finite is not None and self._steps > PATIENCE:
                 self._lost.send(None, self._not_finite & (seen <= 0))
         for step, least in self._freshness.take():
-            self.fresh_until = step + int(least.tolist()[0] / ageing) - 1
+            # Under "auto", `seen` is as old as the weights' last move.
+            self.fresh_until = step + int(least.tolist()[0] / ageing) - MOVE_EVERY - 1
 
     def check(
         self, rho: float | None, auto: bool, running: dict[str, Tensor], plain: bool, prox: Any

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._clock import is_recording
 from ..._ranks import gathered
 from ..._tensors import as_array, to_tensor
 from .names import unknown
@@ -22,6 +23,8 @@ _NEGATIVE_IDS = 2**14
 class Grouping:
     """Returns the sum and the count of each group. The sums carry the losses' gradient."""
 
+    _ids_are_bins = False
+
     def __init__(self, names: Sequence[str] | None, like: Tensor) -> None:
         self.size = size = len(like)
         self._ids = None if names is None else {name: id_ for id_, name in enumerate(names)}
@@ -31,6 +34,8 @@ class Grouping:
         self._bins[IGNORED].fill_(size)
         self._no_sums = like.new_zeros(size + 1)
         self._no_counts = like.new_full((size + 1,), NO_SAMPLES)
+        self._unbinned = self._no_sums[:size], self._no_counts[:size]
+        self._ids_are_bins = like.is_cpu
         self._one = like.new_ones(())
         self._device = like.device
 
@@ -56,14 +61,7 @@ class Grouping:
         losses, sizes = self._weighted(losses, weights)
         if losses.ndim != 1:
             losses, ids, sizes = losses.reshape(-1), ids.reshape(-1), sizes.reshape(-1)
-        try:
-            bins = self._bins[ids if ids.device == self._device else ids.to(self._device)]
-            sums = self._no_sums.index_add(0, bins, losses)
-        except (IndexError, RuntimeError):
-            self._refuse_wrong_ids(ids)
-            raise
-        counts = self._no_counts.index_add(0, bins, sizes)
-        return sums.narrow(0, 0, self.size), counts.narrow(0, 0, self.size)
+        return self._added_up(ids, losses, sizes)
 
     def by_membership(self, losses: Tensor, matrix: Any, weights: Any) -> tuple[Tensor, Tensor]:
         matrix = _non_negative("membership", to_tensor(self.in_order(matrix))).to(losses)
@@ -176,6 +174,23 @@ class Grouping:
         sizes = _non_negative("sample_weights", to_tensor(weights)).detach().to(losses)
         sizes = _spread("sample_weights", sizes, losses.shape)
         return torch.where(sizes > 0, losses, 0) * sizes, sizes
+
+    def _added_up(self, ids: Tensor, losses: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        # A CPU raises at once for an id that is no group's, so the bins can wait for the first.
+        if self._ids_are_bins and not (torch.compiler.is_compiling() or is_recording()):
+            try:
+                sums, counts = self._unbinned
+                return sums.index_add(0, ids, losses), counts.index_add(0, ids, sizes)
+            except (IndexError, RuntimeError):
+                self._ids_are_bins = False
+        try:
+            bins = self._bins[ids if ids.device == self._device else ids.to(self._device)]
+            sums = self._no_sums.index_add(0, bins, losses)
+        except (IndexError, RuntimeError):
+            self._refuse_wrong_ids(ids)
+            raise
+        counts = self._no_counts.index_add(0, bins, sizes)
+        return sums.narrow(0, 0, self.size), counts.narrow(0, 0, self.size)
 
     def _refuse_wrong_ids(self, ids: Tensor) -> None:
         wrong = ids[((ids < 0) | (ids >= self.size)) & (ids != IGNORED)]

@@ -57,8 +57,9 @@ def with_batch(state: State, batch: Groups) -> Tensor:
 
     Each micro-batch takes its own group means, so a group's gradient goes with that share.
     """
-    held = batch.samples > SOME_SAMPLES
-    if batch.passes is not None:
+    if batch.passes is None:  # a mask would take `stack` off its fast path
+        held = torch.threshold(batch.samples, SOME_SAMPLES, 0).sign_()
+    else:
         held = batch.passes / batch.passes.amax().clamp(min=1)
     return state["pending"] + torch.stack(
         [batch.sums, batch.counts, batch.samples, held, batch.ones]
