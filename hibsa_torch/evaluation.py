@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import count
 from ._ranks import Ranks, every_ranks
 from ._tensors import to_tensor
 from .losses.inputs.grouping import SOME_SAMPLES, Grouping, joined
-from .losses.inputs.names import checked_names
+from .losses.inputs.names import names_and_count
 
 
 class GroupMeans:
@@ -39,12 +38,9 @@ class GroupMeans:
         higher_is_better: bool = False,
         distributed: Ranks = True,
     ) -> None:
-        self.names = None
-        if isinstance(num_groups, Iterable) and not isinstance(num_groups, Tensor):
-            self.names = checked_names("num_groups", num_groups)
-            num_groups = len(self.names)
+        self.names, size = names_and_count(num_groups)
         self.higher_is_better, self.distributed = higher_is_better, distributed
-        self._zeros = torch.zeros(count("num_groups", num_groups), dtype=torch.double, device="cpu")
+        self._zeros = torch.zeros(size, dtype=torch.double, device="cpu")
         self._grouping = Grouping(self.names, self._zeros)
         self.reset()
 
@@ -74,7 +70,7 @@ class GroupMeans:
         weights = None if sample_weights is None else to_tensor(sample_weights)
         labels = self._grouping.as_tensor(groups if membership is None else membership)
         add_up = self._grouping.by_ids if membership is None else self._grouping.by_membership
-        totals = _exact(*add_up(values, labels, weights))
+        totals = _exact(*add_up(values, labels, weights))  # which checks the whole batch first
         if index is None:
             self._totals += totals
             return

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, fraction
+from .._checks import fraction
 from .._clock import is_recording
 from .._ranks import Ranks, gathered, world_size
 from .._tensors import Scalar, to_tensor
@@ -15,7 +15,7 @@ from ..prox.base import ProxLike
 from .advice.groups import GroupAdvice
 from .inputs.group_units import per_group
 from .inputs.grouping import SOME_SAMPLES, Grouping, joined
-from .inputs.names import checked_names
+from .inputs.names import names_and_count
 from .inputs.unevaluated import finite_groups, has_failed
 from .ledger import Announcement, Record, Totals, Update
 from .rules import auto_weights, start_size
@@ -83,10 +83,7 @@ class RobustLoss(WeightedLoss):
         scale: Any = None,
         distributed: Ranks = True,
     ) -> None:
-        if isinstance(num_groups, Iterable) and not isinstance(num_groups, Tensor):
-            self.names = checked_names("num_groups", num_groups)
-            num_groups = len(self.names)
-        self.num_groups = count("num_groups", num_groups)
+        self.names, self.num_groups = names_and_count(num_groups)
         self.floor = fraction("floor", floor)
         if isinstance(scale, str) and scale == "start":
             self._scales_itself, scale = True, None

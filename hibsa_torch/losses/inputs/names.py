@@ -4,7 +4,18 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+from torch import Tensor
+
+from ..._checks import count
+
 _MOST_SHOWN = 8
+
+
+def names_and_count(num_groups: int | Iterable[str]) -> tuple[tuple[str, ...] | None, int]:
+    if isinstance(num_groups, Iterable) and not isinstance(num_groups, Tensor):
+        names = checked_names("num_groups", num_groups)
+        return names, count("num_groups", len(names))
+    return None, count("num_groups", num_groups)
 
 
 def checked_names(what: str, given: Iterable[Any]) -> tuple[str, ...]:

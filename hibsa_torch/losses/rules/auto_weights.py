@@ -84,9 +84,9 @@ def _moved(before: State, batch: Groups, state: State, first: Tensor | bool) -> 
     if first is not False:
         started = {**group_noise.without_first_outliers(moved), "center": before["weights"]}
         moved = changed_where(first, {**started, "weights": before["weights"]}, moved)
-    center = moved["center"].lerp(moved["weights"], moved["recenter"] * steps)
-    seen = moved["seen"].addcmul(batch.aged, steps)
-    return changed_where(True, {"center": center, "seen": seen}, moved)
+    moved["center"] = moved["center"].lerp(moved["weights"], moved["recenter"] * steps)
+    moved["seen"] = moved["seen"].addcmul(batch.aged, steps)
+    return moved
 
 
 def _adapted(state: State, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
