@@ -28,7 +28,7 @@ def adversarial(args: Any) -> dict[str, Any]:
             name: partial(attacks.trained, train, norm, 1 + steps // 30, share, 0)
             for name, share in (("PGD", best), ("ours", None))
         }
-        seconds = harness.interleaved(jobs, 1 if args.quick else 15)  # type: ignore[arg-type]
+        seconds = harness.interleaved(jobs, 1 if args.quick else 41)  # type: ignore[arg-type]
         found[norm] = {
             "PGD's step, in radii": best,
             "PGD": harness.spread([score(run(best, seed), test) for seed in args.seeds], 1),

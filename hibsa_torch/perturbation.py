@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,13 +13,13 @@ from torch.nn.parallel import DistributedDataParallel
 from ._checks import count, non_negative
 from ._tensors import per_instance, to_tensor, widen
 from .prox import Ball, Box
-from .prox.base import ProxLike, check_prox
+from .prox.base import ProxLike
 
 # The first step spans this many radii, which crosses the set, and the steps then fall evenly.
 FIRST_STEP = 2.0
-# Gradients are taken of the losses times this, which float16 then does not round to zero. A sample
-# whose gradient overflows or is faint changes its own factor by the second number.
-LOSS_SCALE, RESCALE, FAINT = 2.0**10, 2.0**8, 2.0**-7
+# Each sample's loss is scaled so that its gradient has a length near 1, which float16 neither
+# rounds to zero nor overflows.
+FIRST_SCALE, MOST_CHANGE, MOST_SCALE = 2.0**10, 2.0**8, 2.0**40
 
 
 def worst_perturbation(
@@ -56,20 +56,26 @@ def worst_perturbation(
         tensor([[-0.1000,  0.0500]])
     """
     steps = count("steps", steps)
-    with torch.inference_mode(False), torch.no_grad(), _leaving_modules_alone():
+    with torch.inference_mode(False), torch.no_grad(), _ModulesLeftAlone():
         region = _Region(like, within, bounds, penalty)
         delta = region.random_point() if random_start else region.project(region.zeros, 0.0)
-        scale = widen(like.new_full((len(like),), LOSS_SCALE))
+        scale = delta.new_full((len(like), *[1] * (like.ndim - 1)), FIRST_SCALE)
         for step in range(steps):
             gradient = _gradient(losses_of, delta, like.dtype, scale)
-            sizes = torch.linalg.vector_norm(gradient.reshape(len(like), -1), dim=1)
+            sizes = _lengths(gradient, tuple(range(1, like.ndim))) if step + 1 < steps else None
             if penalty:
-                delta = region.ascend_with_penalty(delta, gradient / per_instance(scale, delta))
+                delta = region.ascend_with_penalty(delta, gradient / scale)
             else:
-                delta = region.ascend(delta, gradient, FIRST_STEP * (1 - step / steps))
-            scale = torch.where(sizes < FAINT, RESCALE * scale, scale).clamp_(max=RESCALE**5)
-            scale = torch.where(sizes < math.inf, scale, scale / RESCALE)
+                delta = region.ascend(delta, gradient, sizes, FIRST_STEP * (1 - step / steps))
+            if sizes is not None:
+                _rescale(scale, sizes)
         return delta.to(like.dtype)
+
+
+def _rescale(scale: Tensor, sizes: Tensor) -> None:
+    """Both change in place. A gradient that has overflowed counts as the largest."""
+    sizes.clamp_(1 / MOST_CHANGE, MOST_CHANGE).nan_to_num_(MOST_CHANGE)
+    scale.div_(sizes).clamp_(max=MOST_SCALE)
 
 
 def _gradient(
@@ -78,7 +84,7 @@ def _gradient(
     """Return each sample's gradient, times its scale."""
     with torch.enable_grad():
         delta = delta.detach().requires_grad_()
-        losses = losses_of(delta.to(dtype))
+        losses = losses_of(delta if delta.dtype == dtype else delta.to(dtype))
     if not isinstance(losses, Tensor) or losses.shape[:1] != delta.shape[:1]:
         got = tuple(losses.shape) if isinstance(losses, Tensor) else losses
         raise ValueError(
@@ -86,7 +92,8 @@ def _gradient(
             f"reduction='none' gives, got {got!r}"
         )
     if losses.requires_grad:
-        seeds = per_instance(scale, losses).expand(losses.shape)
+        seeds = scale.view(-1, *[1] * (losses.ndim - 1))
+        seeds = seeds if losses.ndim == 1 else seeds.expand(losses.shape)
         (gradient,) = torch.autograd.grad(losses, delta, seeds, allow_unused=True)
         if gradient is not None:
             return gradient
@@ -103,23 +110,21 @@ class _Region:
         self.zeros = zeros = widen(torch.zeros_like(like))
         self._penalty, self._is_ball = non_negative("penalty", penalty), isinstance(within, Ball)
         self._prox = None if isinstance(within, Box | Ball) else within
-        self._dims, self._radius = tuple(range(1, like.ndim)), zeros.new_full((), math.inf)
+        self._dims = tuple(range(1, like.ndim))
         pairs = zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
         self._limits = [
-            zeros.new_full((), open_side) if bound is None else to_tensor(bound).to(zeros) - like
+            zeros.new_full((), open_side) if bound is None else _less(bound, like, zeros)
             for bound, open_side in pairs
         ]
-        given = torch.tensor(math.inf, device="cpu")
         if isinstance(within, Box):
-            check_prox("within", within, [like])
             self._limits = [within(limit.expand_as(like)) for limit in self._limits]
-            given = (within.high.tensor - within.low.tensor) / 2
-            self._radius = given.to(zeros)
+            radius = within.high.tensor.sub(within.low.tensor).div_(2)
         elif isinstance(within, Ball):
             self._dims = self._dims if within.dim in (-1, None) else (within.dim or 0,)
-            given = within.radius.tensor
-            self._radius = per_instance(given.to(zeros), like)
-        self._is_finite = bool(given.isfinite().all())
+            radius = per_instance(within.radius.tensor, like)
+        else:
+            radius = torch.tensor(math.inf, device="cpu")
+        self._radius, self._is_finite = radius.to(zeros), math.isfinite(radius.sum().item())
         if not (penalty or self._is_finite):
             raise ValueError(f"the search needs a finite Box, a Ball or a penalty, got {within!r}")
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
@@ -130,24 +135,30 @@ class _Region:
         if not self._is_ball:
             return torch.lerp(self._limits[0], self._limits[1], torch.rand_like(self.zeros))
         direction = torch.randn_like(self.zeros)
-        lengths = self._lengths(direction)
+        lengths = _lengths(direction, self._dims)
         return self.project(direction * (self._radius * torch.rand_like(lengths) / lengths), 0.0)
 
-    def ascend(self, delta: Tensor, gradient: Tensor, radii: float) -> Tensor:
-        """Go this many radii the steepest way in the set's own norm, unless it has overflowed."""
-        if not self._is_ball:
-            return self.project(delta.addcmul(gradient.sign(), self._radius, value=radii), 0.0)
-        move = (gradient * (radii * self._radius / self._lengths(gradient))).nan_to_num_(0, 0, 0)
-        return self.project(move.add_(delta), 0.0)
+    def ascend(self, delta: Tensor, gradient: Tensor, sizes: Tensor | None, radii: float) -> Tensor:
+        """Go this many radii the steepest way in the set's own norm, unless it has overflowed.
+
+        `sizes` are the lengths of the samples' gradients, if they are known.
+        """
+        if self._is_ball:
+            if sizes is None or self._dims != tuple(range(1, delta.ndim)):
+                sizes = _lengths(gradient, self._dims)
+            way, reach = gradient.nan_to_num(0, 0, 0), (self._radius / sizes).nan_to_num_(0, 0, 0)
+        else:
+            way, reach = gradient.sign(), self._radius
+        return self.project(torch.addcmul(delta, way, reach, value=radii, out=way), 0.0)
 
     def ascend_with_penalty(self, delta: Tensor, gradient: Tensor) -> Tensor:
         """The y-update (13), with the losses' curvature from the last two gradients for 1 / rho."""
-        curvature = torch.zeros_like(lengths := self._lengths(gradient))
+        curvature = torch.zeros_like(lengths := _lengths(gradient, self._dims))
         gradient = torch.where(lengths.isfinite(), gradient, self._penalty * delta)
         if self._last is not None:
             moved, turned = delta - self._last[0], gradient - self._last[1]
             bend = (moved * turned).sum(self._dims, keepdim=True) if self._dims else moved * turned
-            secant = (-bend / self._lengths(moved).square()).nan_to_num(0, 0, 0)
+            secant = (-bend / _lengths(moved, self._dims).square()).nan_to_num(0, 0, 0)
             curvature = secant.clamp(min=self._last[2] / 2)
         self._last, step = (delta, gradient, curvature), 1 / (self._penalty + curvature)
         return self.project(step * (gradient + curvature * delta), step)
@@ -157,32 +168,35 @@ class _Region:
         delta = delta if self._prox is None else self._prox(delta, step)
         delta = delta.clamp_(*self._limits)
         if self._is_ball:
-            delta.mul_((self._radius / self._lengths(delta)).nan_to_num_(1).clamp_(max=1))
+            delta.mul_((self._radius / _lengths(delta, self._dims)).nan_to_num_(1).clamp_(max=1))
         return delta
 
-    def _lengths(self, vectors: Tensor) -> Tensor:
-        if not self._dims:
-            return vectors.abs()
-        return torch.linalg.vector_norm(vectors, dim=self._dims, keepdim=True)
+
+def _less(bound: Any, like: Tensor, zeros: Tensor) -> Tensor:
+    return (bound if isinstance(bound, int | float) else to_tensor(bound).to(zeros)) - like
 
 
-@contextlib.contextmanager
-def _leaving_modules_alone() -> Iterator[None]:
+def _lengths(vectors: Tensor, dims: tuple[int, ...]) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=dims, keepdim=True) if dims else vectors.abs()
+
+
+class _ModulesLeftAlone(contextlib.ExitStack):
     """Within this, no norm layer that is called tracks its statistics, and no DDP reduces."""
-    seen: set[nn.Module] = set()
 
-    def before_call(module: nn.Module, _: Any) -> None:
-        if module in seen:
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[nn.Module] = set()
+        self.callback(register_module_forward_pre_hook(self._before_call).remove)
+
+    def _before_call(self, module: nn.Module, _: Any) -> None:
+        if module in self._seen:
             return
-        seen.add(module)
+        self._seen.add(module)
         if isinstance(module, DistributedDataParallel):
-            undo.enter_context(module.no_sync())
+            self.enter_context(module.no_sync())
         elif module.training and getattr(module, "track_running_stats", False):
             buffers = list(module.buffers(recurse=False))
-            undo.callback(_put_back, buffers, [buffer.clone() for buffer in buffers])
-
-    with contextlib.ExitStack() as undo, register_module_forward_pre_hook(before_call):
-        yield
+            self.callback(_put_back, buffers, [buffer.clone() for buffer in buffers])
 
 
 def _put_back(buffers: list[Tensor], values: list[Tensor]) -> None:

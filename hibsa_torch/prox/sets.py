@@ -32,6 +32,8 @@ class Box(Prox):
     def _solve(self, point: Tensor, step: Scalar) -> Tensor:
         low: Any = self.low.like(point)
         high: Any = self.high.like(point)
+        if isinstance(low, Tensor) == isinstance(high, Tensor):
+            return point.clamp(low, high)
         return point.clamp(min=low).clamp(max=high)
 
     def _solve_many(self, points: list[Tensor], step: Scalar) -> list[Tensor] | None:
