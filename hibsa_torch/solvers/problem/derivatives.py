@@ -11,6 +11,9 @@ CHUNK_ENTRIES = 2**22
 FORWARD_OVERHEAD = 16
 # Vectorising costs about this many small passes.
 FEW_PASSES = 3
+# On a CPU, this many instances with this many entries in their Jacobians are vectorised enough.
+# `vmap` would copy each instance's matrices for each pass, which takes several times as long.
+MANY_INSTANCES, MANY_ENTRIES = 16, 2**16
 
 
 def jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
@@ -50,6 +53,8 @@ def _by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:
 
     result = inputs.new_empty(rows, size, inputs.shape[1])
     chunk = max(1, CHUNK_ENTRIES // (rows * max(size, inputs.shape[1])))
+    is_busy = outputs.is_cpu and rows >= MANY_INSTANCES and result.numel() >= MANY_ENTRIES
+    chunk = 1 if is_busy else chunk
     for start in range(0, size, chunk):
         seeds = outputs.new_zeros(min(chunk, size - start), size)
         seeds.diagonal(start).fill_(1)
