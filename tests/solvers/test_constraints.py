@@ -191,3 +191,18 @@ def test_nearly_parallel_constraints_get_their_huge_multipliers():
     assert result.converged
     assert_near(result.x, [0, 1], 1e-6)
     assert_near(result.multipliers["inequalities"] / 1e7, [1, 1], 1e-6)
+
+
+def test_a_steep_slope_in_a_fixed_variable_changes_nothing():
+    def solved(slope):
+        return minimax(
+            lambda x: (x[:2] - 2).pow(4).sum() + slope * x[2],
+            torch.zeros(3).double(),
+            inequalities=lambda x: x[:2].square().sum() - 2 + slope * x[2],
+            bounds=[(None, None), (None, None), (0, 0)],
+        )
+
+    flat, steep = solved(0.0), solved(1e9)
+    assert steep.converged
+    assert steep.iterations == flat.iterations
+    assert steep.x.tolist() == pytest.approx([1, 1, 0], abs=1e-7)

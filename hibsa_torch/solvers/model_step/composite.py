@@ -47,6 +47,8 @@ class Composite(Rows):
         self.high = torch.cat([high, self.set_rows.high], 1)
         self.is_loss = torch.zeros_like(self.low, dtype=torch.bool)
         self.is_loss[:, losses] = True
+        self.is_fixed = self.x_low == self.x_high
+        self.has_fixed = bool(self.is_fixed.any())
         self.leeway = torch.zeros_like(self.low)
         self.has_constraints = bool(((self.low.isinf() | self.high.isinf()) & ~self.is_loss).any())
         self.is_kept = torch.cat(
@@ -63,9 +65,11 @@ class Composite(Rows):
         jacobian = point.coupling
         if self.low.shape[1] > self.own:
             jacobian = torch.cat([jacobian, self.set_rows.jacobian(x)], 1)
-        return Linearized(
-            x, point.f, point.x_gradient, self._with_set(point.y_gradient, x), jacobian
-        )
+        gradient = point.x_gradient
+        if self.has_fixed:  # the model's box has some width, over which it must foresee no gain
+            gradient = gradient.masked_fill(self.is_fixed, 0)
+            jacobian = jacobian.masked_fill(self.is_fixed[:, None], 0)
+        return Linearized(x, point.f, gradient, self._with_set(point.y_gradient, x), jacobian)
 
     def hessian(self, problem: Problem, x: Tensor, y: Tensor) -> Tensor | None:
         """Return that of base + y . rows, if autograd has one."""
