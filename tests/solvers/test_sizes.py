@@ -1,5 +1,7 @@
 """Many losses, many variables and bad scales, against HiGHS, Clarabel, SLSQP and Remez."""
 
+from unittest import mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -158,3 +160,17 @@ def test_noisy_arithmetic_stalls_soon():
 
     result = minimax(losses, torch.zeros(4).float())
     assert (result.reason, result.iterations < 60) == ("stalled", True)
+
+
+def test_a_quadratic_program_far_from_its_start_takes_few_factorisations():
+    generator = torch.Generator().manual_seed(0)
+    root, rows = torch.randn(2, 30, 30, generator=generator, dtype=torch.float64)
+    limits = rows @ root[0] + 1
+    with mock.patch("torch.linalg.cholesky_ex", wraps=torch.linalg.cholesky_ex) as factorise:
+        result = minimax(
+            lambda x: (root @ x).square().sum() / 2 + x.sum(),
+            torch.zeros(30).double(),
+            inequalities=lambda x: rows @ x - limits,
+        )
+    assert result.converged
+    assert factorise.call_count <= 20

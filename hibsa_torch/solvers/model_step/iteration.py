@@ -26,6 +26,8 @@ PATIENCE = 12
 INEXACT, EXACT, LEAST_GAP = 1e-5, 1e-14, 1e-19
 # A start nearer to the last solution than this jams if the active rows have changed.
 WARMEST = 1e-4
+# An exact model's solution may be many units away, and the barrier grows far slower than it falls.
+COLDEST = 100.0
 # These keep the model bounded and its systems solvable, and are far too small to slow it down.
 LEAST_BETA, Y_RIDGE, LEVEL_RIDGE, NARROWEST = 1e-14, 1e-12, 1e-9, 1e-13
 # The pull on the multipliers, in their natural units and for a step as large as the objective.
@@ -215,7 +217,7 @@ class ModelIteration(Method):
     def _effort(self, model: Model) -> Effort:
         units, first = self.units, self.stopping.iteration == 1
         warmth = (self.worth / units.value).sqrt().clamp(WARMEST, 1)
-        warmth = warmth.masked_fill(self.is_exact, 1)[:, None]  # its worth says nothing
+        warmth = warmth.masked_fill(self.is_exact, COLDEST)[:, None]  # its worth says nothing
         force = torch.cat([pad(units.columns.sqrt(), (0, 1), value=1.0), units.rows], 1)
         y = self.y.masked_fill(self.view.is_loss, 0) if first else self.y
         guess = torch.cat([torch.zeros_like(model.gradient), y], 1)
