@@ -1,4 +1,4 @@
-"""What follows a run that has stalled: a fresh start, or a search for any feasible point."""
+"""What follows a run that has stalled or run away: a fresh start, or a search for any feasible point."""
 
 from collections.abc import Callable
 
@@ -41,12 +41,10 @@ def recover(run: Run, start: Starter) -> None:
     problem, options = run.problem, run.options
     if not isinstance(problem, MinimaxProblem):
         return
-    if problem.is_constrained and not (run.status == Status.CALLBACK).any():
-        _retry_runaways(run, start)
     hopeful = torch.ones_like(run.status, dtype=torch.bool)
     for _ in range(MOST_ROUNDS):
-        lost = run.best.unmet() > 0
-        ended = (run.status == Status.STALLED) | (lost & (run.status == Status.DIVERGED))
+        lost, ran_away = run.best.unmet() > 0, run.status == Status.DIVERGED
+        ended = (run.status == Status.STALLED) | (ran_away & problem.is_constrained)
         hopeful &= ended & (run.iterations < options.max_iter)
         if not hopeful.any() or (run.status == Status.CALLBACK).any():
             return
@@ -59,18 +57,11 @@ def recover(run: Run, start: Starter) -> None:
         hopeful &= ~lost
         before, unmet = run.best.value.clone(), run.best.unmet()
         if len(rows := hopeful.nonzero()[:, 0]):
-            run.drive(start(problem.started_at(x).keep(rows), options.tol), rows)
+            # The objective may lack a floor only far from the constraints, so stay near them.
+            run.drive(start(problem.started_at(x, fenced=True).keep(rows), options.tol), rows)
+            run.status[ran_away & hopeful & (run.status == Status.MAX_ITER)] = Status.DIVERGED
         gain = before - run.best.value
         hopeful &= (run.best.unmet() < unmet / 2) | (gain > problem.eps**0.5 * before.abs())
-
-
-def _retry_runaways(run: Run, start: Starter) -> None:
-    """The objective may lack a floor only far from the constraints, so start again near them."""
-    ran_away = (run.status == Status.DIVERGED) & (run.iterations < run.options.max_iter)
-    if len(rows := ran_away.nonzero()[:, 0]):
-        problem = run.problem.started_at(run.problem.x.start(), fenced=True)
-        run.drive(start(problem.keep(rows), run.options.tol), rows)
-        run.status[ran_away & (run.status == Status.MAX_ITER)] = Status.DIVERGED
 
 
 def _seek_feasibility(run: Run, rows: Tensor, origin: Tensor, x: Tensor, start: Starter) -> Tensor:
