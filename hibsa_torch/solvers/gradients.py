@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
 from ..prox import Prox
 from .driver import Best
@@ -51,20 +52,25 @@ def with_gradients(problem: Problem, best: Best, converged: Tensor) -> Best:
     return replace(best, x=x, y=y, value=value)
 
 
-def _equation(problem: Problem, z: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the equation's residual, and which entries of z can move at all."""
-    sizes, residuals, movable = [problem.x.size, problem.y.size], [], []
+def _equation(problem: Problem, z: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Return the equation's residual, and where each block's prox ends."""
+    sizes, residuals, ends = [problem.x.size, problem.y.size], [], []
     pairs = zip(z.split(sizes, 1), problem.field(z)[1].split(sizes, 1), strict=True)
     for side, (points, fields) in zip((problem.x, problem.y), pairs, strict=True):
         for (block, point), (_, field) in zip(side.parts(points), side.parts(fields), strict=True):
             step = REACH * point.detach().abs().amax(1) / field.detach().abs().amax(1)
             step = torch.where(step > 0, step, 1).clamp(max=1)
             aim = point - step[:, None] * field
-            end = block.apply_prox(aim, step, side.instances)
-            residuals.append((aim - end) / step[:, None] + field)
-            # A prox of the user's own may move an entry that it holds at a bound.
-            movable.append((end != 0) | (not block.built_in) | (side is problem.x))
-    return torch.cat(residuals, 1), torch.cat(movable, 1)
+            ends.append(block.apply_prox(aim, step, side.instances))
+            residuals.append((aim - ends[-1]) / step[:, None] + field)
+    return torch.cat(residuals, 1), ends
+
+
+def _movable(problem: Problem, ends: list[Tensor]) -> Tensor:
+    """A prox of the user's own may move an entry of y that it holds at zero."""
+    of_y = zip(problem.y.blocks, ends[len(problem.x.blocks) :], strict=True)
+    movable = torch.cat([(end != 0) | (not block.built_in) for block, end in of_y], 1)
+    return pad(movable, (problem.x.size, 0), value=True)
 
 
 class _OnlyConverged(torch.autograd.Function):
@@ -97,7 +103,8 @@ class _Implicit(torch.autograd.Function):
         _check_second_derivatives(problem, ctx.z, wanted)
         with torch.enable_grad():
             z = ctx.z.clone().requires_grad_()
-            residual, movable = _equation(problem, z)
+            residual, ends = _equation(problem, z)
+            movable = _movable(problem, ends)
             # Most losses and constraints are inactive, and need no row.
             kept = movable.byte().topk(int(movable.sum(1).max()), 1).indices
             matrix = jacobian(residual.gather(1, kept), z).take_along_dim(kept[:, None], 2)
