@@ -1,4 +1,4 @@
-"""What follows a run that has stalled or run away: a fresh start, or a search for any feasible point."""
+"""After a run has stalled or diverged: a fresh start, or a search for any feasible point."""
 
 from collections.abc import Callable
 
