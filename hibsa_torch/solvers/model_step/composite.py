@@ -33,6 +33,9 @@ class Composite(Rows):
         low, high: y's box.
         x_low, x_high: x's.
         losses: the span of y that sums to 1.
+        is_constraint: the other rows whose box has an open side.
+        is_unpriced: the losses, and the rows that a prox enforces.
+        spans: the width of y's box where it is closed, and else zero.
         leeway: by how much each constraint may be violated at no price.
         own: the number of rows that are the problem's own.
     """
@@ -50,10 +53,13 @@ class Composite(Rows):
         self.is_fixed = self.x_low == self.x_high
         self.has_fixed = bool(self.is_fixed.any())
         self.leeway = torch.zeros_like(self.low)
-        self.has_constraints = bool(((self.low.isinf() | self.high.isinf()) & ~self.is_loss).any())
-        self.is_kept = torch.cat(
-            [torch.zeros_like(low, dtype=torch.bool), self.set_rows.is_kept], 1
-        )
+        is_kept = torch.cat([torch.zeros_like(low, dtype=torch.bool), self.set_rows.is_kept], 1)
+        self.is_unpriced = self.is_loss | is_kept
+        self._open_below, self._open_above = self.low.isinf(), self.high.isinf() & ~self.is_loss
+        self.is_constraint = self._open_below | self._open_above
+        self.spans = (self.high - self.low).masked_fill(self.is_constraint | self.is_loss, 0)
+        self.has_constraints = bool(self.is_constraint.any())
+        self._has_prices = not self.is_unpriced.all()
 
     def evaluate(self, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
         base, values = problem.terms(x)
@@ -90,24 +96,27 @@ class Composite(Rows):
 
     def merit(self, base: Tensor, values: Tensor, prices: Tensor) -> Tensor:
         """Return the objective with each violated constraint at its price."""
+        objective = base + self.level(values)
+        if not self._has_prices:
+            return objective
         (low, high), values = self.box(prices), self.relaxed(values)
-        others = torch.maximum(low * values, high * values).masked_fill_(
-            self.is_loss | self.is_kept, 0
-        )
-        return base + self.level(values) + others.sum(1)
+        others = torch.maximum(low * values, high * values).masked_fill_(self.is_unpriced, 0)
+        return objective + others.sum(1)
 
     def relaxed(self, values: Tensor) -> Tensor:
         return values - values.clamp(-self.leeway, self.leeway) if self.has_constraints else values
 
     def box(self, limits: Tensor) -> tuple[Tensor, Tensor]:
         """Return y's box, with its open sides closed at these distances."""
+        if not self.has_constraints:
+            return self.low, self.high
         anchor = torch.zeros_like(limits).clamp(self.low, self.high)
-        low = torch.where(self.low.isinf(), anchor - limits, self.low)
-        return low, torch.where(self.high.isinf() & ~self.is_loss, anchor + limits, self.high)
+        low = torch.where(self._open_below, anchor - limits, self.low)
+        return low, torch.where(self._open_above, anchor + limits, self.high)
 
     def violations(self, values: Tensor) -> Tensor:
-        excess = torch.maximum(values * self.high.isinf(), -values * self.low.isinf())
-        return excess.masked_fill(self.is_loss | self.is_kept, 0).relu()
+        excess = torch.maximum(values * self._open_above, -values * self._open_below)
+        return excess.masked_fill(self.is_unpriced, 0).relu()
 
     def _with_set(self, values: Tensor, x: Tensor) -> Tensor:
         if self.low.shape[1] == self.own:

@@ -115,7 +115,8 @@ class ModelIteration(Method):
         solution = solve_model(model, self._effort(model))
         move, y = model.split(solution.point)
         self.y = self._tidied(y)
-        self.is_held = self._is_held(limits)
+        if view.has_constraints:
+            self.is_held = self._is_held(limits)
         self.prices = (PRICE_FACTOR * self.y.abs()).minimum(limits)
         arc = self._search(model, solution, move[:, :-1])
 
@@ -160,7 +161,7 @@ class ModelIteration(Method):
                 before.jacobian.abs(), before.x.abs() + self.move.abs()
             )
             is_flat = bends.abs() <= 100 * self.problem.eps * sizes
-            self.is_exact &= (is_flat | self.view.is_loss | self.view.is_kept).all(1)
+            self.is_exact &= (is_flat | self.view.is_unpriced).all(1)
         self.is_linear &= self.is_exact
         self.worth = arc.gain.abs().masked_fill(self.is_exact, 0)
         self.stopping.note_progress(moved & (arc.rise < -noise) & ~self._is_straining_in_vain())
@@ -205,11 +206,10 @@ class ModelIteration(Method):
         ridge = torch.cat([0 * extra, LEVEL_RIDGE / units.value[:, None], y_ridge], 1)
         # Where constraints repeat each other their multipliers are not unique, and the barrier
         # would drive them to their limits. A pull to the last ones, which fades, prevents that.
-        is_constraint = ~view.is_loss & (view.low.isinf() | view.high.isinf())
         strength = PULL * (self.worth / units.value).clamp(max=1)
         strength = strength.masked_fill(self.is_exact, LEAST_PULL * (self.stopping.iteration > 1))
         strength = strength.masked_fill(self.is_linear, 0)
-        pull = strength[:, None] * own * is_constraint
+        pull = strength[:, None] * own * view.is_constraint
         values = torch.addcmul(view.relaxed(here.values) - level, pull, self.y)
         extra = pad(extra, (0, 1))
         return Model(gradient, curvature, extra, pull, values, jacobian, low, high, ridge)

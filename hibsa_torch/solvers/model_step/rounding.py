@@ -30,7 +30,6 @@ def gap_of_rounding(
     in_x = problem.x.residual(point.x, point.x_gradient)
     residuals = torch.cat([in_x, problem.y.residual(point.y, -point.y_gradient)], 1).abs()
     # In large units a multiplier is under any tolerance, even where its constraint is slack.
-    is_constraint = ~view.is_loss & (view.low.isinf() | view.high.isinf())
-    slack = dot(y.abs() * is_constraint, here.values.abs())
+    slack = dot(y.abs() * view.is_constraint, here.values.abs())
     holds = (residuals <= excused + tol).all(1) & (slack <= share * objective)
     return holds * (tol + 2 * norm(residuals) + norm(excused * (residuals > tol)))

@@ -43,9 +43,8 @@ def measure(
 ) -> Units:
     reach, steepness, slopes = here.x.abs() + move.abs(), here.jacobian.abs(), norm(here.jacobian)
     squares = here.jacobian.square().mT
-    is_bounded = view.low.isfinite() & view.high.isfinite()
     if view.has_constraints:
-        counted = ~view.is_loss & ~is_bounded & (slopes > 0)
+        counted = view.is_constraint & (slopes > 0)
         # A flat row's violation, or any row's slack, may be far beyond all that x will do.
         terms, norms = times(steepness, reach), torch.where(counted, slopes, torch.inf)
         distances = (terms + view.violations(here.values)) / norms
@@ -54,8 +53,7 @@ def measure(
         own = times(squares, pulls * distances) / times(squares, pulls).clamp(min=1)
         reach = reach + OF_ITS_ROWS * own + OF_ALL_ROWS * distances.mean(1, keepdim=True)
     rows = here.values.abs() + times(steepness, reach)
-    spans = torch.where(is_bounded, view.high - view.low, 0)
-    weights = torch.where(view.is_loss, y, spans)
+    weights = torch.where(view.is_loss, y, view.spans)
     value = here.base.abs() + dot(here.gradient.abs(), reach) + dot(weights, rows)
     value = first_positive(value, norm(here.gradient) + dot(weights, slopes))
     rows = first_positive(rows if last is None else rows.maximum(ROW_MEMORY * last.rows), slopes)
@@ -68,7 +66,7 @@ def measure(
                 last.value * ((violations / rows).amax(1) / FAR_FROM_FEASIBLE).clamp(max=1)
             )
     rows = torch.where(view.is_loss, value[:, None], rows)
-    multipliers = torch.where(spans > 0, spans, value[:, None] / rows)
+    multipliers = torch.where(view.spans > 0, view.spans, value[:, None] / rows)
     columns = times(squares, multipliers.square()) / rows.shape[1] + here.gradient.square()
     typical = first_positive(columns.mean(1))[:, None]
     return Units(value, rows, multipliers, torch.where(columns > 1e-30 * typical, columns, typical))
