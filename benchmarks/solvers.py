@@ -47,7 +47,7 @@ def tuned(name: str, case: Case, iterations: int) -> Callable[[Callable[[Tensor]
     return last_iterate
 
 
-def compare(case: Case, iterations: int) -> dict[str, dict[str, float]]:
+def compare(case: Case, iterations: int, rounds: int = 1) -> dict[str, dict[str, float]]:
     methods = {
         "minimax": lambda losses: minimax(losses, case.x0()).x,
         "SLSQP": lambda losses: torch.tensor(slsqp(autograd_model(losses), case.x0().numpy())[0]),
@@ -72,6 +72,9 @@ def compare(case: Case, iterations: int) -> dict[str, dict[str, float]]:
             "gradients": gradients,
             "seconds": seconds,
         }
+    pair = {name: partial(methods[name], case.losses) for name in ("minimax", "SLSQP")}
+    times = harness.interleaved(pair, rounds)  # type: ignore[arg-type]
+    found["minimax"]["over SLSQP"] = harness.ratio(times["minimax"], times["SLSQP"])[1]
     return found
 
 
@@ -116,7 +119,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     cases = {"CB2": SMALL["CB2"]} if args.quick else SMALL | PUBLISHED | HARD
     compare(SMALL["DEM"], 2)  # the first calls pay for imports
     iterations = 20 if args.quick else 2000 * args.first_order
-    results = {name: compare(case, iterations) for name, case in tqdm(cases.items())}
+    rounds = 1 if args.quick else 5
+    results = {name: compare(case, iterations, rounds) for name, case in tqdm(cases.items())}
     names = list(results["CB2"])
     harness.print_table(
         ("error / gradients / seconds", *names),
@@ -132,9 +136,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         ),
     )
     solved = {n: sum(methods[n]["error"] < 1e-6 for methods in results.values()) for n in names}
-    slower = statistics.median(
-        m["minimax"]["seconds"] / m["SLSQP"]["seconds"] for m in results.values()
-    )
+    slower = statistics.median(m["minimax"]["over SLSQP"] for m in results.values())
     harness.print_table(("solved", "median time over SLSQP"), [(solved, slower)])
     at_size = solvers_at_size.measure(args.quick)
     sizes = (

@@ -55,7 +55,7 @@ def measure(quick: bool) -> dict[str, Any]:
             "ours": lambda data=data: ours(data),
             "Clarabel": lambda data=data: by_clarabel(data),
         }
-        seconds, best = harness.interleaved(jobs, 1 if quick else 2), by_clarabel(data)  # type: ignore[arg-type]
+        seconds, best = harness.interleaved(jobs, 1 if quick else 5), by_clarabel(data)  # type: ignore[arg-type]
         result, forward = harness.timed(
             ours, [t.requires_grad_() for t in data], differentiable=True
         )
