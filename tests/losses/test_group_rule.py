@@ -28,6 +28,14 @@ def test_a_clear_gap_is_answered_in_400_steps_and_noise_is_not(unit):
     assert worst_weight(0.0) < 0.25
 
 
+def test_a_small_gap_in_regret_is_answered_under_noise():
+    ids, best = torch.arange(32) % 8, torch.linspace(1, 2.5, 8)
+    losses_at = lambda _: best[ids] + 0.5 + 0.1 * (ids == 0) + 0.5 * torch.randn(32)  # noqa: E731
+    losses = [RobustLoss(8, floor=0.5, reference=best) for _ in range(3)]
+    weights = [weights_after(400, robust, losses_at, ids)[0] for robust in losses]
+    assert min(weights) > (1 / 8 + 9 / 16) / 2
+
+
 @pytest.mark.parametrize("when", [0, 2, 100])
 def test_a_huge_outlier_counts_as_a_large_one_and_is_forgotten(when):
     def run(size, steps):

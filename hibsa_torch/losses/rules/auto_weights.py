@@ -109,6 +109,9 @@ def _adapted(state: State, batch: Groups, expected: Tensor) -> dict[str, Tensor]
     allowed = (WIDE_GAP / width).square().fmax(quiet / 3).clamp(1, MOST_GAIN)
     size = torch.where(step > 0, state["size"] * (change * elapsed).exp(), level)
     size = size.clamp(level / allowed, peak)
+    if isinstance(batch.reference, Tensor):
+        # Regrets are meant to end level, so gaps that noise hides from the test above count too.
+        size = size.lerp(level / allowed, (1 - quiet / 3).relu())
     gain = (level / size).nan_to_num(1).clamp(min=1)
 
     # A gap that turns out to be wide takes back what the haste has done.
