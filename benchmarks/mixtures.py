@@ -30,7 +30,7 @@ def text_mixture(args: Any) -> dict[str, Scores]:
         split: torch.stack(
             [text.domain_losses(m, splits[split][k, None])[0] for k, m in enumerate(experts)]
         )
-        for split in ("validation", "test")
+        for split in splits
     }
     balanced = {seed: text.balanced(data, steps, seed) for seed in (TUNING_SEED, *args.seeds)}
     mixed: dict[tuple[float, int], Any] = {}
@@ -41,7 +41,7 @@ def text_mixture(args: Any) -> dict[str, Scores]:
         return mixed[rate, seed]
 
     for score, is_regret in (("worst loss", False), ("worst regret", True)):
-        reference = best["validation"] if is_regret else None
+        reference = best["train"] if is_regret else None
 
         def worst(model: Any, split: str, is_regret: bool = is_regret) -> float:
             return (text.domain_losses(model, splits[split]) - is_regret * best[split]).max().item()
