@@ -427,9 +427,13 @@ def agents(folder):
     }
 
 
-if __name__ == "__main__":
+def run_job(jobs):
     dist.init_process_group("gloo")
     folder = Path(sys.argv[2])
-    torch.save(globals()[sys.argv[1]](folder), folder / f"rank{dist.get_rank()}.pt")
+    torch.save(jobs[sys.argv[1]](folder), folder / f"rank{dist.get_rank()}.pt")
     dist.barrier()
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    run_job(globals())

@@ -1,8 +1,6 @@
 """What each rank does for test_two_ranks.py. Run by torchrun, with a job and a folder."""
 
 import os
-import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -10,7 +8,7 @@ import torch.distributed as dist
 
 from hibsa_torch import GroupMeans, HiBSA, RobustLoss, attach
 from tests.helpers import batches, sample_losses, small_model
-from tests.stacks.rank_jobs import outcome, own_batches, parallel
+from tests.stacks.rank_jobs import outcome, own_batches, parallel, run_job
 
 
 def adamw(model):
@@ -135,8 +133,4 @@ def resumed(folder):
 
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
-    folder = Path(sys.argv[2])
-    torch.save(globals()[sys.argv[1]](folder), folder / f"rank{dist.get_rank()}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    run_job(globals())
