@@ -10,7 +10,7 @@ CHUNK_ENTRIES = 2**22
 # Forward mode is got by differentiating a backward pass, which costs about this many passes more.
 FORWARD_OVERHEAD = 16
 # Vectorising costs about this many small passes.
-FEW_PASSES = 3
+FEW_PASSES = 2
 # On a CPU, this many instances with this many entries in their Jacobians are vectorised enough.
 # `vmap` would copy each instance's matrices for each pass, which takes several times as long.
 MANY_INSTANCES, MANY_ENTRIES = 16, 2**16
