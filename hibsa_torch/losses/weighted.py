@@ -73,8 +73,6 @@ class WeightedLoss(Storage):
                 state = rule.finish(state, batch, StepEnd(recenter, number))
             _write(stored, state, record.totals.place)
             self._committed(batch, on_host, again)
-        if rule.own_step is not None and (not on_host or step):
-            step, pull = rule.own_step(stored), 1.0
         if rule.owes:
             stored["owed_step"].fill_(step)
             stored["owed_pull"].fill_(pull)

@@ -79,4 +79,4 @@ def finish(state: State, batch: Constraints, end: StepEnd) -> State:
     return state
 
 
-RULE = Rule(init, update, finish, own_step=lambda state: 1.0)
+RULE = Rule(init, update, finish)

@@ -24,7 +24,6 @@ class Rule(NamedTuple):
         update: (state, observation) -> (y, state). It runs in every forward pass, so that x's
             gradient has the new y. The state is kept only if the step is taken.
         finish: (state, observation, `StepEnd`) -> state, once for each step that is taken.
-        own_step: state -> the step to owe next, for a rule that chooses it.
         renewed: the entries that `update` may renew for each further x-block of an iteration.
         steps: state -> the steps so far, for a `finish` that leaves out work at most steps.
         owes: whether `update` reads the owed step and pull.
@@ -33,7 +32,6 @@ class Rule(NamedTuple):
     init: Callable[[Tensor], Any]
     update: Callable[[Any, Any], tuple[Tensor, Any]]
     finish: Callable[[Any, Any, "StepEnd"], Any]
-    own_step: Callable[[Any], Tensor | float] | None = None
     renewed: tuple[str, ...] = ()
     steps: Callable[[Any], Tensor] | None = None
     owes: bool = True
