@@ -1,1 +1,1 @@
-"""The four kinds of side: tensors or optimizers for x, and tensors or a loss module for y."""
+"""The sides: tensors or optimizers for x, and tensors, an optimizer or a loss module for y."""
