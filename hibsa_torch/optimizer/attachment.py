@@ -61,7 +61,7 @@ def attach(
         )
     if not wrappable.is_optimizer(optimizer):
         raise TypeError(f"attach needs an optimizer first, got {type(optimizer).__name__}")
-    if any(group.get("loss") is module for group in optimizer.param_groups):
+    if wrappable.drives(optimizer, module):
         raise ValueError(f"this {type(module).__name__} is the optimizer's max side already")
     options = {"lr": rho, "gamma": gamma, "recenter": recenter, "prox": max_prox}
     return Attachment(optimizer, module, options, capturable)

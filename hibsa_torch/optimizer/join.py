@@ -17,6 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ..losses.weighted import WeightedLoss
 from ..stacks import workarounds
 from .sides.base import MaxSide
+from .wrappable import is_hibsa
 
 
 class Run(Protocol):
@@ -49,13 +50,13 @@ def _with_shadows(joinables: list[Any]) -> list[Any]:
     listed: list[Any] = []
     covered: list[Any] = []
     for item in joinables:
-        if hasattr(item, "stationarity_gap") or isinstance(item, WeightedLoss):
+        if is_hibsa(item) or isinstance(item, WeightedLoss):
             continue
         listed.append(item)
         if isinstance(item, DistributedDataParallel) and (runs := _training(item)):
             listed.append(_Shadow(item, runs))
             covered += listed[-1].inner
-    wrapped = [o for item in joinables if hasattr(item, "stationarity_gap") for o in _inner(item)]
+    wrapped = [o for item in joinables if is_hibsa(item) for o in _inner(item)]
     listed += [optimizer for optimizer in wrapped if optimizer not in listed]
     return [item for item in listed if item not in covered]
 

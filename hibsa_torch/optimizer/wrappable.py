@@ -4,7 +4,7 @@ import inspect
 import weakref
 from typing import Any
 
-from torch import optim
+from torch import nn, optim
 
 from ..prox import Box, Prox
 from ..stacks import workarounds
@@ -33,6 +33,20 @@ IN_SERVICE: "weakref.WeakSet[optim.Optimizer]" = weakref.WeakSet()
 def is_optimizer(candidate: Any) -> bool:
     """Some wrappers, such as schedulefree's, have an optimizer's methods but not its class."""
     return all(hasattr(candidate, name) for name in ("param_groups", "step", "state_dict"))
+
+
+def is_hibsa(candidate: Any) -> bool:
+    return hasattr(candidate, "stationarity_gap")
+
+
+def drives(optimizer: Any, loss: nn.Module) -> bool:
+    """Whether the loss is this optimizer's max side."""
+    return any(group.get("loss") is loss for group in optimizer.param_groups)
+
+
+def ascends(optimizer: optim.Optimizer, group: dict[str, Any]) -> bool:
+    """Some optimizers keep `maximize` as an attribute, and not in their groups."""
+    return bool(group.get("maximize")) or getattr(optimizer, "maximize", 0) is True
 
 
 def defaults_of(optimizer: optim.Optimizer) -> dict[str, Any]:
@@ -72,7 +86,7 @@ def check_wrappable(optimizer: optim.Optimizer, lr: Any, maximize: bool = False)
     if optimizer in IN_SERVICE:
         raise ValueError(f"this {name} already serves a HiBSA; build a new one")
     for group in optimizer.param_groups:
-        if not maximize and (group.get("maximize") or getattr(optimizer, "maximize", 0) is True):
+        if not maximize and ascends(optimizer, group):
             raise ValueError("the optimizer given as min_params has maximize=True")
         if lr is not None and group.get("lr") != lr:
             raise ValueError(
@@ -108,7 +122,7 @@ def _refusal(optimizer: optim.Optimizer) -> str | None:
             "a trainer has already wrapped it, and may scale or skip its steps behind HiBSA's "
             "back. Build HiBSA around the plain optimizer, and give HiBSA to the trainer"
         )
-    if hasattr(optimizer, "stationarity_gap"):
+    if is_hibsa(optimizer):
         return "it has a max side of its own. Give one HiBSA a list of all max sides"
     if getattr(optimizer, "_overlap_with_ddp", False) or hasattr(optimizer, "fused_backward"):
         return "it steps during the backward pass. Choose an optimizer or option that does not"

@@ -12,6 +12,7 @@ from ..evaluation import GroupMeans
 from ..losses import RobustLoss
 from ..losses.inputs.grouping import IGNORED
 from ..optimizer import attach
+from ..optimizer.wrappable import drives
 from ..sampler import GroupBalancedSampler
 from .huggingface_data import GROUPS, ROWS, GroupCollator, RowSampler, column_of
 from .huggingface_losses import Scored, scored
@@ -231,7 +232,7 @@ class _Hooks(transformers.TrainerCallback):
         optimizer, robust = self._trainer.optimizer, self._trainer.robust
         if self._trainer.model_init is not None and not state.global_step:  # a new trial
             robust.reset_parameters()
-        if not any(group.get("loss") is robust for group in optimizer.param_groups):
+        if not drives(optimizer, robust):
             attach(optimizer, robust, **self._options)
 
     def on_epoch_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:

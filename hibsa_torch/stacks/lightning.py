@@ -5,6 +5,7 @@ from typing import Any
 from ..evaluation import GroupMeans
 from ..losses import RobustLoss
 from ..optimizer import Attachment, attach
+from ..optimizer.wrappable import drives
 
 try:
     from lightning.pytorch import Callback
@@ -41,7 +42,7 @@ class RobustCallback(Callback):
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         optimizer = trainer.optimizers[self._place]
-        if not any(group.get("loss") is self.loss for group in optimizer.param_groups):
+        if not drives(optimizer, self.loss):
             self._attachment = attach(optimizer, self.loss, **self._options)
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:

@@ -174,9 +174,7 @@ class MaxOptimizer(MaxTensors):
         rates = {group: group.options["lr"] for group in self.groups if group.schedule != 0}
         try:
             for group in self.groups:
-                climbs = (
-                    group.options.get("maximize") or getattr(self.optimizer, "maximize", 0) is True
-                )
+                climbs = wrappable.ascends(self.optimizer, group.options)
                 for param in (param for param in group.params if param in given):
                     gradient = given[param]
                     if group in rates:
