@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..._clock import is_capturing
 from ..ledger import Ledger
 from .measures import passes, probe
 from .meeting import CannotProbe
@@ -56,7 +57,7 @@ class Prober:
             self.obstacle = "the loss module is called inside torch.compile"
             return None
         self._steps, self._stepped = self.steps(), False
-        if values.is_cuda and torch.cuda.is_current_stream_capturing():
+        if values.is_cuda and is_capturing():
             self.obstacle = "the step is captured in a CUDA graph"
             self.warn()  # a replay runs none of our code
             return None
