@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import positive
-from .._ranks import Ranks, concatenated, gathered, world_size
+from .._ranks import Ranks, concatenated, world_size
 from .._tensors import widen
 from .inputs.grouping import joined
 
@@ -29,7 +29,7 @@ def tail_loss(losses: Any, share: float, *, distributed: Ranks = True) -> Tensor
     """
     if positive("share", share) > 1:
         raise ValueError(f"share must be at most 1, got {share}")
-    losses = widen(gathered(joined("losses", losses)))
+    losses = widen(joined("losses", losses))
     if losses.ndim == 0 or not losses.is_floating_point():
         got = "their mean" if losses.ndim == 0 else losses.dtype
         raise ValueError(
