@@ -19,13 +19,19 @@ _CHUNK = 2**20
 _DAMAGED = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile)
 
 
+def inflated(raw: IO[bytes]) -> Any:
+    """Return the file's content as a stream, through gzip if its first bytes say so."""
+    is_gzipped = raw.read(2) == b"\x1f\x8b"
+    raw.seek(0)
+    return gzip.GzipFile(fileobj=raw) if is_gzipped else raw
+
+
 def read_array(raw: IO[bytes], name: str, dims: int) -> Tensor:
     """Read an IDX or .npy array, gzipped or not, whatever the file's name says."""
     try:
         start = raw.read(2)
         raw.seek(0)
-        stream: Any = gzip.GzipFile(fileobj=raw) if start == b"\x1f\x8b" else raw
-        return _npy(stream, name, dims) if start == b"\x93N" else _idx(stream, name, dims)
+        return _npy(raw, name, dims) if start == b"\x93N" else _idx(inflated(raw), name, dims)
     except _DAMAGED as error:
         raise ValueError(f"{name} is a truncated or damaged gzip or zip file: {error}") from error
 

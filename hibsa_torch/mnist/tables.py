@@ -4,13 +4,13 @@ import codecs
 import gzip
 import re
 import zlib
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .idx import MOST_BYTES
+from .idx import MOST_BYTES, inflated
 
 PIXELS = 28 * 28
 _LABEL = re.compile(r"labels?|class|target|digit|y", re.IGNORECASE)
@@ -51,11 +51,9 @@ def read_table(stream: IO[bytes], name: str) -> tuple[Tensor, Tensor]:
     return images, torch.from_numpy(labels.astype(np.int64))
 
 
-def _text(stream: Any, name: str) -> str:
-    is_gzipped = stream.read(2) == b"\x1f\x8b"
-    stream.seek(0)
+def _text(stream: IO[bytes], name: str) -> str:
     try:
-        raw = (gzip.GzipFile(fileobj=stream) if is_gzipped else stream).read(MOST_BYTES + 1)
+        raw = inflated(stream).read(MOST_BYTES + 1)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"{name} is a truncated or damaged gzip file: {error}") from error
     if len(raw) > MOST_BYTES:
