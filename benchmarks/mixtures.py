@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +33,10 @@ def text_mixture(args: Any) -> dict[str, Scores]:
         for split in splits
     }
     balanced = {seed: text.balanced(data, steps, seed) for seed in (TUNING_SEED, *args.seeds)}
-    mixed: dict[tuple[float, int], Any] = {}
 
+    @cache  # it is the same run for both scores
     def doremi(rate: float, seed: int) -> Any:
-        if (rate, seed) not in mixed:  # it is the same run for both scores
-            mixed[rate, seed] = text.doremi(data, steps, seed, balanced[seed], rate)
-        return mixed[rate, seed]
+        return text.doremi(data, steps, seed, balanced[seed], rate)
 
     for score, is_regret in (("worst loss", False), ("worst regret", True)):
         reference = best["train"] if is_regret else None
