@@ -75,6 +75,18 @@ def bounded_run():
     return model, opt, go
 
 
+class ScaledRun:
+    """Two tasks in their own units under scale="start". The first one's loss collapses."""
+
+    def __init__(self):
+        self.x, self.robust = torch.ones(2, requires_grad=True), RobustLoss(2, scale="start")
+        self.opt = HiBSA([self.x], self.robust, lr=0.02, rho="auto")
+
+    def go(self, steps):
+        for _ in range(steps):
+            self.opt.step(lambda: self.robust(self.x**2 + torch.tensor([0.01, 100])))
+
+
 def save_new(saved, name, optimizer_state):
     """Files that a release has written stay as they are."""
     path = FOLDER / f"{name}-v{optimizer_state['format_version']}.pt"
@@ -88,6 +100,10 @@ if __name__ == "__main__":
     saved = {"x": run.x.detach(), "optimizer": run.opt.state_dict(), "pickled": vars(run)}
     saved["twice as far"] = AutoRun().go(2 * AUTO_STEPS)
     save_new(saved, "auto", saved["optimizer"])
+    run = ScaledRun()
+    run.go(40)
+    saved = {"x": run.x.detach(), "optimizer": run.opt.state_dict(), "pickled": vars(run)}
+    save_new(saved, "scaled", saved["optimizer"])
     saved = {}
     for wrapped in (False, True):
         run = Run(wrapped)

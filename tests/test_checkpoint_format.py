@@ -8,9 +8,9 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
-from hibsa_torch import schedules
+from hibsa_torch import RobustLoss, attach, schedules
 from hibsa_torch.cli import main
-from tests.format_runs import FOLDER, MNIST_FLAGS, AutoRun, Run, bounded_run
+from tests.format_runs import FOLDER, MNIST_FLAGS, AutoRun, Run, ScaledRun, bounded_run
 from tests.helpers import assert_near, assert_same_run, batches, plain_loop, robust_setup
 
 
@@ -23,8 +23,8 @@ def test_version_1_resumes(wrapped):
     assert_near(run.go(5), saved["five steps later"])
 
 
-def resumed_auto_run(version, start):
-    saved, run = torch.load(FOLDER / f"auto-v{version}.pt", weights_only=False), AutoRun()
+def resumed_auto_run(version, start, name="auto", kind=AutoRun):
+    saved, run = torch.load(FOLDER / f"{name}-v{version}.pt", weights_only=False), kind()
     if start == "pickle":
         vars(run).update(saved["pickled"])
     else:
@@ -48,6 +48,23 @@ def test_an_auto_run_goes_on_from_its_weights(version, start):
     # The groups' weights are still drifting, and the constraints hold up to that.
     path = torch.stack([run.go(1) for _ in range(600)])
     assert_near(path[400:, [0, 2]].mean(0), [-0.5, 0.25], 0.07)
+
+
+@pytest.mark.parametrize("start", ["state dict", "pickle"])
+def test_a_run_keeps_the_start_sizes_that_an_earlier_rule_found(start):
+    saved, run = resumed_auto_run(2, start, "scaled", ScaledRun)
+    run.go(200)
+    sizes = saved["optimizer"]["param_groups"][1]["loss_state"]["start_size"]
+    assert_near(run.robust.start_size, sizes, 0)
+
+
+def test_a_fresh_attached_loss_asks_a_distributed_checkpoint_for_no_start_means():
+    def keys(**options):
+        robust = RobustLoss(2, **options)
+        attach(torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1), robust)
+        return robust.state_dict().keys()
+
+    assert keys(scale="start") - keys() == {"start_size", "start_batches"}
 
 
 def test_only_state_that_needs_version_2_is_written_in_it():

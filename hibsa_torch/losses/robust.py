@@ -1,7 +1,7 @@
 """The robust-learning loss of the paper's problem (4)."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from .inputs.unevaluated import finite_groups, has_failed
 from .ledger import Announcement, Record, Totals, Update
 from .rules import auto_weights, start_size
 from .rules import weights as fixed_weights
+from .rules.rule import Rule
 from .rules.weight_set import WeightSet
 from .rules.weights import Groups, ageing
 from .weighted import WeightedLoss
@@ -37,7 +38,7 @@ class RobustLoss(WeightedLoss):
         floor: every group keeps this share of the uniform weight. The prox shares out the rest.
         reference, scale: a number for each group, in a list or a dict. The loss is then that of
             (loss - reference) / scale, which with the best losses as reference is minimax regret.
-            `scale="start"` is each group's own size after its first 30 batches.
+            `scale="start"` is each group's own size early in the run.
         distributed: pool the groups over the default process group if there is one (True), over
             the given process group or `DeviceMesh`, or not at all (False).
 
@@ -237,6 +238,17 @@ class RobustLoss(WeightedLoss):
         super().load_statistics(saved)
         self._advice = GroupAdvice(self.num_groups, self.names)
 
+    def saved_statistics(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
+        older, newer = super().saved_statistics()
+        # `torch.distributed.checkpoint` would demand a key from old files that a fresh loss has.
+        if newer and start_size.MEANS in newer and not newer[start_size.MEANS].any():
+            del newer[start_size.MEANS]
+        return older, newer
+
+    def fits_auto(self, older: dict[str, Tensor], newer: dict[str, Tensor] | None) -> bool:
+        optional = {start_size.MEANS: self.weights.expand(start_size.ROWS, -1)}
+        return super().fits_auto(optional | older, newer)
+
     def note_overwritten(self) -> None:
         super().note_overwritten()
         self._advice.forget_freshness()
@@ -248,6 +260,16 @@ class RobustLoss(WeightedLoss):
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         state = self._rule.init(like) | start_size.init(like)
         return {name: state[name] for name in self._buffer_names}
+
+    def _fresh_statistics(self, rule: Rule) -> dict[str, Tensor]:
+        fresh = super()._fresh_statistics(rule)
+        if self._scales_itself and rule is self._auto_rule:
+            fresh[start_size.MEANS] = self.weights.new_zeros(start_size.ROWS, self._size)
+        return fresh
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.statistics = self._fresh_statistics(self._rule) | self.statistics
 
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
@@ -339,7 +361,8 @@ class RobustLoss(WeightedLoss):
         if not self._scales_itself:
             return {}
         means = sums / counts if self._reference is None else sums / counts + self._reference
-        return start_size.update(self._state(), means, counts)  # type: ignore[arg-type]
+        update = start_size.auto_update if self.auto else start_size.plain_update
+        return update(cast(Any, self._state()), means, counts)
 
     def _scaled(self, values: Tensor, state: Any) -> Tensor:
         scale = start_size.divisors(state) if self._scales_itself else self._scale

@@ -135,6 +135,65 @@ def test_with_scale_start_no_unit_matters_and_a_resume_keeps_the_scale(planned):
     assert fresh.eval()(torch.ones(2)) == robust.eval()(torch.ones(2))
 
 
+def start_sizes(steps, losses_at):
+    robust = RobustLoss(len(losses_at(0)), scale="start")
+    weights_after(steps, robust, lambda step: torch.tensor(losses_at(step)))
+    return robust.start_size
+
+
+def test_the_start_is_the_first_loss_unless_that_collapses_early():
+    def losses_at(step):
+        early = [8.0] * 3 if step < 5 else [2.0, 0.4, 1e-3]
+        return [*early, 8.0 if step < 150 else 1e-3]
+
+    # As it was; five times the recent loss; a tenth of the first; a fall that comes too late.
+    assert_near(start_sizes(250, losses_at), [8, 2, 0.8, 8], 1e-3)
+
+
+@pytest.mark.parametrize("when", [0, 1, 3, 20, 200])
+def test_an_outlier_of_any_size_does_not_double_the_start_size(when):
+    sizes = start_sizes(220, lambda step: [1e30 if step == when else 1.0, 1.0])
+    assert 1 <= sizes[0] < 2
+
+
+def test_the_start_of_a_noisy_loss_is_a_mean_of_more_batches():
+    sizes = start_sizes(40, lambda _: torch.randn(200).square().tolist())
+    assert sizes.std() < 0.4  # five such losses have a mean with sd 0.63, and thirty with 0.26
+
+
+def test_with_a_number_for_rho_the_start_is_a_running_mean_of_30_batches():
+    x, robust = leaf(0.0), RobustLoss(2, scale="start")
+    opt = HiBSA([x], robust, 0.0, 0.01)
+    for step in range(40):
+        opt.step(lambda step=step: robust(x + torch.tensor([8.0 if step < 10 else 2.0, 1.0])))
+    assert_near(robust.start_size, [2 + 6 * 0.9**20, 1], 1e-5)
+
+
+def test_a_task_that_is_learned_at_once_does_not_make_sgd_diverge():
+    x, robust = leaf([1.0, 1.0]), RobustLoss(2, floor=1.0, scale="start")
+    opt = HiBSA([x], robust, 0.3, "auto")
+    for _ in range(500):
+        opt.step(lambda: robust(x**2 + torch.tensor([1e-6, 100])))
+    assert x[0].abs() < 0.5
+
+
+@pytest.mark.parametrize("stop", [3, 40])
+def test_a_resume_while_the_start_is_measured_has_the_same_bits(stop):
+    def go(robust, steps, saved=None):
+        opt = HiBSA([x := leaf(0.0)], robust, 0.0, "auto")
+        if saved:
+            opt.load_state_dict(through_disk(saved))
+        while opt.iteration < steps:
+            opt.step(lambda: robust(x + torch.tensor([0.5 + 20 * 0.8**opt.iteration, 1])))
+        return opt.state_dict()
+
+    whole, resumed = RobustLoss(2, scale="start"), RobustLoss(2, scale="start")
+    go(whole, 80)
+    go(resumed, 80, go(RobustLoss(2, scale="start"), stop))
+    assert resumed.start_size.equal(whole.start_size)
+    assert resumed.weights.equal(whole.weights)
+
+
 def test_groups_far_apart_get_a_warning_unless_a_scale_is_given():
     with pytest.warns(UserWarning, match="'a' near 0.01 and 'b' near [19].*scale='start'"):
         weights_after(25, RobustLoss(["a", "b"]), lambda _: torch.tensor([0.01, 100]))
