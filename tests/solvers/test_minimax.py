@@ -124,3 +124,32 @@ def test_far_starts(name):
     starts = 20 * torch.randn(50, len(case.start)).double()  # CB2's losses reach 1e30 here
     result = minimax(torch.vmap(case.losses), starts, batched=True)
     assert max(map(case.error, result.value.tolist())) < 1e-6
+
+
+def test_the_value_and_both_derivatives_at_a_point_share_one_call():
+    points = []
+
+    def losses(x):
+        points.append(tuple(x.tolist()))
+        return torch.stack([x[0] ** 2 + x[1] ** 4, (2 - x) @ (2 - x), 2 * (x[1] - x[0]).exp()])
+
+    iterates = []
+    start = torch.tensor([2.0, 2.0], dtype=torch.float64)
+    result = minimax(losses, start, callback=lambda now: iterates.append(tuple(now.x.tolist())))
+    assert result.value.item() == pytest.approx(1.9522245)
+    assert {points.count(point) for point in iterates[:-1]} == {1}
+
+
+def test_a_constant_that_marks_the_outside_of_the_domain_is_stepped_back_from():
+    outside = []
+
+    def losses(x):
+        if x[0] <= 3:
+            outside.append(x)
+            return torch.full((2,), torch.inf, dtype=torch.float64)
+        return torch.cat([10 * x - (x - 3).log(), -x])
+
+    result = minimax(losses, torch.tensor([5.0], dtype=torch.float64))
+    assert outside
+    assert result.converged
+    assert result.x.item() == pytest.approx(3.1)

@@ -110,6 +110,7 @@ class ModelIteration(Method):
         if self.stopping.iteration > 1 and not self.is_linear.all():
             self.hessians.update(self.problem, view, here.x, self.y)
             self.hessians.confirm(self.move, self.change)
+        self.problem.release_graph()
         limits = torch.maximum(self.strictness[:, None] * self.units.multipliers, self.y.abs())
         model = self._model(limits)
         solution = solve_model(model, self._effort(model))

@@ -141,12 +141,19 @@ class Problem(Rows):
     def curvature(self, x: Tensor, y: Tensor) -> Tensor | None:
         """Return autograd's Hessian of f in x, or None if it has none."""
         with torch.enable_grad():
-            x = x.detach().requires_grad_()
             try:
-                (gradient,) = torch.autograd.grad(self._f(x, y).sum(), x, create_graph=True)
+                x, f = self._f_with_leaf(x, y)
+                (gradient,) = torch.autograd.grad(f.sum(), x, create_graph=True)
                 return jacobian(gradient, x) if gradient.requires_grad else None
             except RuntimeError:
                 return None
+
+    def release_graph(self) -> None:
+        """Free what was kept for further derivatives at the last point."""
+
+    def _f_with_leaf(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        x = x.detach().requires_grad_()
+        return x, self._f(x, y)
 
     def _f(self, x: Tensor, y: Tensor) -> Tensor:
         f = _call(self, "f", self.function, (self.x, x), (self.y, y))[0]
@@ -164,6 +171,7 @@ class MinimaxProblem(Problem):
     """f(x, y) = y . (losses(x), g(x), h(x)), with the losses' part of y on the simplex."""
 
     has_losses = True
+    _graph: tuple[Tensor, list[Tensor]] | None = None
 
     def __init__(
         self, functions: dict[str, Callable[..., Any]], x: Side, data: Any, y0: Any
@@ -201,14 +209,32 @@ class MinimaxProblem(Problem):
     def losses(self, x: Tensor) -> Tensor:
         """Return the losses, and after them the constraints."""
         with torch.enable_grad():
-            parts = self._parts(x)
-            return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+            return _joined(self._parts(x))
 
     def _parts(self, x: Tensor) -> list[Tensor]:
         return [_call(self, name, f, (self.x, x))[0] for name, f in self.functions.items()]
 
     def terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return x.new_zeros(len(x)), self.losses(x).detach()
+        try:
+            losses = _joined(self._forward(x)[1])
+        except _NoGradientError:  # as from a constant NaN outside the function's domain
+            losses = self.losses(x)
+        return x.new_zeros(len(x)), losses.detach()
+
+    def release_graph(self) -> None:
+        self._graph = None
+
+    def _forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return a leaf and the parts there. A point's value and derivatives share one pass."""
+        if self._graph is None or not self._graph[0].equal(x):
+            self._graph, leaf = None, x.detach().clone().requires_grad_()
+            with torch.enable_grad():
+                self._graph = leaf, self._parts(leaf)
+        return self._graph
+
+    def _f_with_leaf(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        leaf, parts = self._forward(x)
+        return leaf, dot(y, _joined(parts))
 
     def respond(self, x: Tensor, response: Callable[[Tensor], Tensor]) -> Point:
         """Evaluate at y = response(losses), in one forward and one backward pass."""
@@ -223,12 +249,11 @@ class MinimaxProblem(Problem):
         return self.respond(x, lambda _: y)
 
     def linearize(self, x: Tensor, y: Tensor) -> Point:
+        leaf, parts = self._forward(x)
         with torch.enable_grad():
-            x = x.detach().requires_grad_()
             # Each function apart, so that the passes for one do not go through the others.
-            parts = self._parts(x)
-            rows = [jacobian(part, x) for part in parts]
-        losses, coupling = torch.cat(parts, 1).detach(), torch.cat(rows, 1) if rows[1:] else rows[0]
+            coupling = _joined([jacobian(part, leaf) for part in parts])
+        losses = torch.cat(parts, 1).detach()
         return Point(x.detach(), y, dot(y, losses), times(coupling.mT, y), losses, coupling)
 
     def is_linear_in_y(self) -> bool:
@@ -274,6 +299,14 @@ class MinimaxProblem(Problem):
         raise IndexError(entry)
 
 
+class _NoGradientError(ValueError):
+    """A function's result does not come from its argument."""
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
 def _call(
     problem: Problem, name: str, function: Callable[..., Any], *points: tuple[Side, Tensor]
 ) -> tuple[Tensor, list[tuple[str, int]]]:
@@ -299,6 +332,8 @@ def _call(
     expected = everyone if padded else len(instances)
     result, parts = as_rows(name, result, expected if problem.x.batched else None)
     if result.numel() and not result.requires_grad and any(x.requires_grad for _, x in points):
-        raise ValueError(f"the result of {name} has no gradient: compute it from x with torch ops")
+        raise _NoGradientError(
+            f"the result of {name} has no gradient: compute it from x with torch ops"
+        )
     problem._note_precision(result.dtype)
     return (result[instances] if padded else result).to(problem.x.dtype), parts
