@@ -4,7 +4,9 @@ The rows are the problem's own, and then those of x's proxes. y lies in a box, a
 sums to 1: those rows are the losses. An open side of the box makes its row a constraint.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +14,8 @@ from torch import Tensor
 from ..problem.functions import Point, Problem
 from ..rows import Rows, dot, times
 from . import polyhedra
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -62,11 +66,11 @@ class Composite(Rows):
         self._has_prices = not self.is_unpriced.all()
 
     def evaluate(self, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-        base, values = problem.terms(x)
+        base, values = _with_autograd(problem.terms, x)
         return base, self._with_set(values, x)
 
     def linearize(self, problem: Problem, x: Tensor) -> Linearized:
-        point = problem.linearize(x, x.new_zeros(len(x), self.own))
+        point = _with_autograd(problem.linearize, x, x.new_zeros(len(x), self.own))
         assert point.coupling is not None
         jacobian = point.coupling
         if self.low.shape[1] > self.own:
@@ -79,7 +83,7 @@ class Composite(Rows):
 
     def hessian(self, problem: Problem, x: Tensor, y: Tensor) -> Tensor | None:
         """Return that of base + y . rows, if autograd has one."""
-        hessian = problem.curvature(x, y[:, : self.own])
+        hessian = _with_autograd(problem.curvature, x, y[:, : self.own])
         if hessian is not None and y.shape[1] > self.own:
             hessian.diagonal(0, 1, 2).add_(self.set_rows.curvature(y[:, self.own :]))
         return hessian
@@ -122,3 +126,9 @@ class Composite(Rows):
         if self.low.shape[1] == self.own:
             return values
         return torch.cat([values, self.set_rows.values(x)], 1)
+
+
+def _with_autograd(method: Callable[..., T], *points: Tensor) -> T:
+    """Leave inference mode, whose tensors autograd refuses, for a call of the user's function."""
+    with torch.inference_mode(False), torch.no_grad():
+        return method(*(point.clone() for point in points))

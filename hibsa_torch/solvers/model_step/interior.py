@@ -160,7 +160,6 @@ class _Path(Rows):
         )
 
 
-@torch.inference_mode()  # which makes small ops a fifth cheaper
 def solve_model(model: Model, effort: Effort) -> Solution:
     bounds = _Bounds(model)
     if len(bounds.places) == 0:

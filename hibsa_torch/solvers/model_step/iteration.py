@@ -73,6 +73,7 @@ class ModelIteration(Method):
         self.is_held, self.last_gap = torch.zeros_like(self.is_linear), torch.zeros_like(length)
         self.stopping = Stopping(tol, relative, units.value, PATIENCE)
 
+    @torch.inference_mode()  # which makes small ops a fifth cheaper
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
         point = self.view.point(self.here, self.y)
         x_gap, y_gap = self.problem.residuals(point)
@@ -105,6 +106,7 @@ class ModelIteration(Method):
             return None
         return self._rounding, row_rounding(self.problem, self.here)[:, : self.view.own]
 
+    @torch.inference_mode()
     def advance(self) -> None:
         view, here = self.view, self.here
         if self.stopping.iteration > 1 and not self.is_linear.all():
@@ -151,7 +153,6 @@ class ModelIteration(Method):
 
         return search_arc(here.x, move, gain, self._noise(), trial, correction)
 
-    @torch.inference_mode()
     def _learn(self, before: Linearized, arc: Arc, planned: Tensor, broken: Tensor) -> None:
         noise, moved = self._noise(), self.move.any(1)
         surprise = (arc.rise + arc.gain - self.hessians.bend(planned) / 2).abs()
@@ -186,7 +187,6 @@ class ModelIteration(Method):
         stricter = (10 * self.strictness).clamp(max=MOST_STRICTNESS)
         self.strictness = torch.where(self.is_held, stricter, self.strictness)
 
-    @torch.inference_mode()
     def _model(self, limits: Tensor) -> Model:
         """The last variable is the change in the losses' level, and their multipliers sum to 1."""
         view, here, units = self.view, self.here, self.units

@@ -37,7 +37,6 @@ class Units(Rows):
     columns: Tensor
 
 
-@torch.inference_mode()
 def measure(
     view: Composite, here: Linearized, move: Tensor, y: Tensor, last: Units | None
 ) -> Units:
