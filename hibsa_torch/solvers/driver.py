@@ -142,20 +142,24 @@ class Run:
     def _take_in(self, method: Method, rows: Tensor, is_start: bool) -> Tensor:
         options, (point, gap, verdict) = self.options, method.inspect()
         now = self._summary(method.problem, point, gap, method.rounding())
-        running, is_first = self.status[rows] == Status.RUNNING, not hasattr(self, "best")
+        is_everyone = len(rows) == len(self.status)
+        at = slice(None) if is_everyone else rows  # a slice copies nothing
+        running, is_first = self.status[at] == Status.RUNNING, not hasattr(self, "best")
         if is_first:
             self.best, self.latest = (Best(*(t.clone() for t in vars(now).values())) for _ in "ab")
         else:
-            better = running & self._is_better(now, self.best.keep(rows))
+            better = running & self._is_better(
+                now, self.best if is_everyone else self.best.keep(rows)
+            )
             if self._to_beat is not None:
-                better &= now.value <= self._to_beat[rows]
+                better &= now.value <= self._to_beat[at]
             _write(self.best, rows, now, better)
         broken = Status.NON_FINITE if is_start else Status.DIVERGED
         verdict = verdict.masked_fill(~(gap + now.value).isfinite(), broken)
-        self.iterations[rows] += running
-        is_over = (verdict == Status.RUNNING) & (self.iterations[rows] >= options.max_iter)
+        self.iterations[at] += running
+        is_over = (verdict == Status.RUNNING) & (self.iterations[at] >= options.max_iter)
         verdict = verdict.masked_fill(is_over, Status.MAX_ITER)
-        self.status[rows] = torch.where(running, verdict, self.status[rows])
+        self.status[at] = torch.where(running, verdict, self.status[at])
         if options.history or options.callback:
             _write(self.latest, rows, now, running)
         if options.history:

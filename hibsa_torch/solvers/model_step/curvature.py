@@ -187,7 +187,7 @@ class Limited(Curvature):
 
 
 def _without_y(curvature: Tensor, jacobian: Tensor, a: Tensor, b: Tensor) -> Solve:
-    weighted = jacobian / b[..., None]
+    weighted = jacobian / b.unsqueeze(2)
     matrix = torch.baddbmm(curvature, weighted.mT, jacobian)
     diagonal = matrix.diagonal(0, 1, 2).add_(a).mul_(1 + LIFTS[0])
     lower, failed = torch.linalg.cholesky_ex(matrix)
@@ -198,10 +198,11 @@ def _without_y(curvature: Tensor, jacobian: Tensor, a: Tensor, b: Tensor) -> Sol
         lower, failed = torch.linalg.cholesky_ex(matrix)
 
     def solve(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-        half = torch.baddbmm(p[:, None], q[:, None], weighted, alpha=-1).mT
+        q = q.unsqueeze(1)
+        half = torch.baddbmm(p.unsqueeze(1), q, weighted, alpha=-1).mT
         half = torch.linalg.solve_triangular(lower, half, upper=False)
         move = torch.linalg.solve_triangular(lower.mT, half, upper=True).mT
-        return move[:, 0], torch.baddbmm(q[:, None], move, jacobian.mT)[:, 0] / b
+        return move.squeeze(1), torch.baddbmm(q, move, jacobian.mT).squeeze(1) / b
 
     return solve
 

@@ -38,18 +38,17 @@ class Model(Rows):
     high: Tensor
     ridge: Tensor
 
-    def split(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        size = self.gradient.shape[1]
-        return point[:, :size], point[:, size:]
+    def split(self, point: Tensor) -> tuple[Tensor, ...]:
+        return point.tensor_split((self.gradient.shape[1],), 1)
 
     def descent_and_ascent(self, point: Tensor) -> Tensor:
         """Return the gradient in d, and minus that in y."""
         move, y = self.split(point)
         own = torch.addcmul(self.gradient + self.curvature.times(move), self.extra, move)
-        in_move = torch.baddbmm(own[:, None], y[:, None], self.jacobian)
-        values = torch.addcmul(self.values, self.pull, y, value=-1)
-        in_y = torch.baddbmm(values[:, None], move[:, None], self.jacobian.mT, beta=-1, alpha=-1)
-        return torch.cat([in_move, in_y], 2)[:, 0]
+        in_move = torch.baddbmm(own.unsqueeze(1), y.unsqueeze(1), self.jacobian)
+        values = torch.addcmul(self.values, self.pull, y, value=-1).unsqueeze(1)
+        in_y = torch.baddbmm(values, move.unsqueeze(1), self.jacobian.mT, beta=-1, alpha=-1)
+        return torch.cat([in_move, in_y], 2).squeeze(1)
 
     def factor(self, stiffness: Tensor) -> Solve:
         a, b = self.split(stiffness)
@@ -93,10 +92,10 @@ class _Bounds:
         self.at = torch.cat([model.low[:, lower], model.high[:, upper]], 1).clamp(-FAR, FAR)
 
     def inward(self, vector: Tensor) -> Tensor:
-        return vector.gather(1, self.places.expand(len(vector), -1)).mul_(self.signs)
+        return vector.gather(1, self.places.expand(vector.shape[0], -1)).mul_(self.signs)
 
     def added(self, vector: Tensor, terms: Tensor) -> Tensor:
-        return vector.scatter_add(1, self.places.expand(len(vector), -1), terms)
+        return vector.scatter_add(1, self.places.expand(vector.shape[0], -1), terms)
 
 
 @dataclass
@@ -118,14 +117,15 @@ class _Path(Rows):
     def advance(self, bounds: _Bounds) -> None:
         model, slacks, pushes = self.model, self.slacks, self.pushes
         wanted = model.descent_and_ascent(self.point).neg_()
+        one = torch.ones_like(self.left)  # a Python number would be made a tensor in every op
         solve = model.factor(self.stiffness(bounds))
         # Changes of the slacks and of their multipliers are held as shares of their values.
         wider = bounds.inward(torch.cat(solve(*model.split(wanted)), 1)).div_(slacks)
-        harder = -1 - wider
+        harder = (one + wider).neg_()
         reach = _reach(wider, harder).clamp_(max=1)
         products, cross = slacks * pushes, wider.mul_(harder)
         total = products.sum(1, keepdim=True)
-        foreseen = 1 - reach + reach.square() * dot(products, cross)[:, None] / total
+        foreseen = one - reach + reach.square() * dot(products, cross).unsqueeze(1) / total
         centring = foreseen.clamp_(0, 1).pow_(3)
         # The predictor's second-order term misleads in proportion as its step was short.
         target = torch.addcmul(
@@ -134,10 +134,10 @@ class _Path(Rows):
         wanted = bounds.added(wanted, (target / slacks).mul_(bounds.signs))
         change = torch.cat(solve(*model.split(wanted)), 1)
         wider = bounds.inward(change).div_(slacks)
-        harder = target.div_(products).sub_(wider).sub_(1)
+        harder = target.div_(products).sub_(wider).sub_(one)
         shortfall = centring.clamp_(LEAST_SHORTFALL, MOST_SHORTFALL)
-        reach = (_reach(wider, harder) * (1 - shortfall)).clamp_(max=1)
-        self.running = self.running & (reach[:, 0] + change.sum(1)).isfinite()
+        reach = (_reach(wider, harder) * (one - shortfall)).clamp_(max=1)
+        self.running = self.running & (reach.squeeze(1) + change.sum(1)).isfinite()
         moved = (
             torch.addcmul(self.point, change, reach),
             torch.addcmul(slacks, slacks, wider.mul_(reach)),
@@ -147,7 +147,7 @@ class _Path(Rows):
             pairs = zip(moved, (self.point, slacks, pushes), strict=True)
             moved = tuple(choose(self.running, new, old) for new, old in pairs)  # type: ignore[assignment]
         self.point, self.slacks, self.pushes = moved
-        self.left = self.left * (1 - reach[:, 0])
+        self.left = self.left * (one - reach)
         self.running = self.running & ~self._is_solved()
 
     def _is_solved(self) -> Tensor:
@@ -156,7 +156,7 @@ class _Path(Rows):
         worth = dot(model.gradient, move).abs() + (shift * model.values).abs().sum(1)
         gap = dot(self.slacks, self.pushes)
         return (gap <= torch.addcmul(effort.floor, effort.share, worth)) & (
-            self.left <= effort.share.sqrt()
+            self.left.squeeze(1) <= effort.share.sqrt()
         )
 
 
@@ -191,7 +191,7 @@ def _start(model: Model, effort: Effort, bounds: _Bounds) -> _Path:
     slacks = bounds.inward(point) - bounds.signs * bounds.at
     slacks = torch.maximum(slacks, bounds.inward(torch.minimum(above, below)).abs())
     ones, rows = torch.ones_like(effort.product), torch.arange(len(point), device=point.device)
-    return _Path(model, effort, point, slacks, product / slacks, ones, ones > 0, rows)
+    return _Path(model, effort, point, slacks, product / slacks, ones[:, None], ones > 0, rows)
 
 
 def _reach(wider: Tensor, harder: Tensor) -> Tensor:
