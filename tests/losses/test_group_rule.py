@@ -28,9 +28,18 @@ def test_a_clear_gap_is_answered_in_400_steps_and_noise_is_not(unit):
     assert worst_weight(0.0) < 0.25
 
 
-def test_a_small_gap_in_regret_is_answered_under_noise():
+@pytest.mark.parametrize(("groups", "gap"), [(4, 0.3), (8, 1.0), (20, 0.7), (20, 1.0)])
+def test_a_gap_just_short_of_wide_is_answered_as_fast_as_a_narrow_one(groups, gap):
+    ids = torch.arange(4 * groups) % groups
+    losses_at = lambda _: 2.5 + gap * (ids == 0) + 0.5 * torch.randn(len(ids))  # noqa: E731
+    weights = weights_after(400, RobustLoss(groups, floor=0.5), losses_at, ids)
+    assert_near(weights[0], 0.5 + 0.5 / groups, 0.03)
+
+
+@pytest.mark.parametrize("gap", [0.1, 3.0])
+def test_a_gap_in_regret_of_any_width_is_answered_under_noise(gap):
     ids, best = torch.arange(32) % 8, torch.linspace(1, 2.5, 8)
-    losses_at = lambda _: best[ids] + 0.5 + 0.1 * (ids == 0) + 0.5 * torch.randn(32)  # noqa: E731
+    losses_at = lambda _: best[ids] + 0.5 + gap * (ids == 0) + 0.5 * torch.randn(32)  # noqa: E731
     losses = [RobustLoss(8, floor=0.5, reference=best) for _ in range(3)]
     weights = [weights_after(400, robust, losses_at, ids)[0] for robust in losses]
     assert min(weights) > (1 / 8 + 9 / 16) / 2

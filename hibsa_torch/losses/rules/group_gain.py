@@ -25,10 +25,10 @@ RECENTER, FASTEST = 0.004, 0.025
 # of the gaps is settled: a gain that went on rising would pass the limit of stability unseen.
 LEAST_GAP, SETTLED = 0.05, 3e-4
 # A worst loss this share above the median mostly has a higher floor, as from wrong labels, and
-# haste only harms the other groups. Among fewer groups than this, the plain gain is larger and the
-# share smaller. Batch noise below the last share of the largest gaps lets the centre be faster,
-# and below a third of that the gain too.
-WIDE_GAP, FEW_GROUPS, QUIET = 1 / 3, 8, 0.15
+# haste only harms the other groups. Among fewer groups than this, the share is smaller.
+WIDE_GAP, FEW_GROUPS = 1 / 3, 8
+# Batches whose noise is below this share of the peak are nearly exact, and haste is safe.
+QUIET = 0.05
 
 
 class State(TypedDict):
@@ -49,8 +49,8 @@ def adapted(state: Any, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
     """Return what changes, given the pooled batches and the losses from before them."""
     y, center, losses, step = state["weights"], state["center"], state["last_losses"], state["step"]
     elapsed, rate = group_noise.pace(state)
-    heights = (losses + batch.reference).abs()
-    square = y.dot((losses - y.dot(losses)).square()) + (LEAST_GAP * y.dot(heights)).square()
+    least = LEAST_GAP * y.dot((losses + batch.reference).abs())
+    square = y.dot((losses - y.dot(losses)).square()) + least.square()
     square = state["square"].lerp(square, rate)
     level, noise = square.sqrt(), group_noise.measured(state, batch, expected, square)
     peak = torch.maximum(state["peak"], level)
@@ -59,11 +59,13 @@ def adapted(state: Any, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
     push = ((y - center) / step).nan_to_num(0, 0, 0)
     change = torch.where(_is_significant(push, state["push"], step, square), SHRINK, GROW)
     size = torch.where(step > 0, state["size"] * (change * elapsed).exp(), level)
-    allowed = (WIDE_GAP / _width(losses, heights)).square().fmax(quiet / 3).clamp(1, MOST_GAIN)
-    size = size.clamp(level / allowed, peak)
     if isinstance(batch.reference, Tensor):
-        # Regrets are meant to end level, so gaps that noise hides from the test above count too.
-        size = size.lerp(level / allowed, (1 - quiet / 3).relu())
+        # Regrets are meant to end level, so every gap counts, even one that noise hides.
+        size, is_wide = size.masked_fill(quiet < 1, 0), torch.zeros_like(quiet, dtype=torch.bool)
+    else:
+        is_wide = _is_wide(losses)
+    allowed = torch.where(is_wide, quiet.clamp(1, MOST_GAIN), MOST_GAIN)
+    size = size.clamp(level / allowed, peak)
     gain = (level / size).nan_to_num(1).clamp(min=1)
 
     # A gap that turns out to be wide takes back what the haste has done.
@@ -90,5 +92,6 @@ def _is_significant(push: Tensor, trend: Tensor, step: Tensor, square: Tensor) -
     return (push - trend / 2).dot(trend) + rounding.square() > SETTLED**2 * square
 
 
-def _width(losses: Tensor, heights: Tensor) -> Tensor:
-    return (losses.amax() - losses.median()) / heights.amax() * max(1, FEW_GROUPS / len(losses))
+def _is_wide(losses: Tensor) -> Tensor:
+    share = WIDE_GAP * min(1, len(losses) / FEW_GROUPS)
+    return losses.amax() - losses.median() > share * losses.abs().amax()
