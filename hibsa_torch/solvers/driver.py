@@ -148,9 +148,8 @@ class Run:
         if is_first:
             self.best, self.latest = (Best(*(t.clone() for t in vars(now).values())) for _ in "ab")
         else:
-            better = running & self._is_better(
-                now, self.best if is_everyone else self.best.keep(rows)
-            )
+            best = self.best if is_everyone else self.best.keep(rows)
+            better = running & self._is_better(now, best)
             if self._to_beat is not None:
                 better &= now.value <= self._to_beat[at]
             _write(self.best, rows, now, better)
