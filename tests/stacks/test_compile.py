@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
-from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, minimax, prox, solve
 from tests.helpers import assert_near, assert_same_run, batches, leaf, robust_setup, sample_losses
 
 # The compiler reads .grad of its inputs and hides this warning, unless warnings are errors.
@@ -125,3 +125,18 @@ def test_compiled_micro_batches_count_as_eager_ones_under_auto(float64):
             opt.step()
         ends.append(torch.cat([x, robust.weights]))
     assert_near(*ends)
+
+
+@pytest.mark.parametrize("solver", ["minimax", "solve"])
+def test_the_solvers_take_a_compiled_function(solver):
+    def cb2(x):
+        return torch.stack([x[0] ** 2 + x[1] ** 4, (2 - x) @ (2 - x), 2 * (x[1] - x[0]).exp()])
+
+    start, weights = torch.full((2,), 2.0).double(), torch.ones(3).double() / 3
+    if solver == "minimax":
+        result = minimax(torch.compile(cb2, backend="aot_eager"), start)
+    else:
+        f = torch.compile(lambda x, y: y @ cb2(x), backend="aot_eager")
+        result = solve(f, start, weights, None, prox.Simplex())
+    assert result.converged
+    assert_near(result.value, 1.9522245, 1e-6)

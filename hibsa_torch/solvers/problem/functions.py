@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,9 @@ from .data import Data
 from .derivatives import jacobian
 from .inputs import as_rows, explained
 from .side import Side
+
+# A compiled function lets a graph serve several backward passes only if its first one kept it.
+_gradients = partial(torch.autograd.grad, retain_graph=True)
 
 
 @dataclass
@@ -67,7 +71,7 @@ class Problem(Rows):
         with torch.enable_grad():
             x, y = x.detach().requires_grad_(), y.detach().requires_grad_()
             f = self._f(x, y)
-            gradients = torch.autograd.grad(f.sum(), (x, y), materialize_grads=True)
+            gradients = _gradients(f.sum(), (x, y), materialize_grads=True)
         return Point(x.detach(), y.detach(), f.detach(), *gradients)
 
     def linearize(self, x: Tensor, y: Tensor) -> Point:
@@ -187,7 +191,7 @@ class MinimaxProblem(Problem):
                     continue
                 if values.shape[1] == 0:
                     raise ValueError("losses must return at least one loss, got none")
-                if torch.autograd.grad(values.sum(), start, allow_unused=True)[0] is None:
+                if _gradients(values.sum(), start, allow_unused=True)[0] is None:
                     raise ValueError(
                         f"the {name} do not depend on x; compute them from the argument"
                     )
