@@ -37,6 +37,11 @@ def choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
     return torch.where(per_instance(mask, chosen), chosen, otherwise)
 
 
+def joined(parts: list[Tensor]) -> Tensor:
+    """Put each instance's parts end to end. A single part is not copied."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(a, b)
 

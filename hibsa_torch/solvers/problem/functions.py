@@ -12,7 +12,7 @@ from typing_extensions import Self
 
 from ..._tensors import to_tensor
 from ...prox import NonNegative, Simplex
-from ..rows import Rows, dot, norm, times
+from ..rows import Rows, dot, joined, norm, times
 from .data import Data
 from .derivatives import jacobian
 from .inputs import as_rows, explained
@@ -213,14 +213,14 @@ class MinimaxProblem(Problem):
     def losses(self, x: Tensor) -> Tensor:
         """Return the losses, and after them the constraints."""
         with torch.enable_grad():
-            return _joined(self._parts(x))
+            return joined(self._parts(x))
 
     def _parts(self, x: Tensor) -> list[Tensor]:
         return [_call(self, name, f, (self.x, x))[0] for name, f in self.functions.items()]
 
     def terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
         try:
-            losses = _joined(self._forward(x)[1])
+            losses = joined(self._forward(x)[1])
         except _NoGradientError:  # as from a constant NaN outside the function's domain
             losses = self.losses(x)
         return x.new_zeros(len(x)), losses.detach()
@@ -238,7 +238,7 @@ class MinimaxProblem(Problem):
 
     def _f_with_leaf(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         leaf, parts = self._forward(x)
-        return leaf, dot(y, _joined(parts))
+        return leaf, dot(y, joined(parts))
 
     def respond(self, x: Tensor, response: Callable[[Tensor], Tensor]) -> Point:
         """Evaluate at y = response(losses), in one forward and one backward pass."""
@@ -256,7 +256,7 @@ class MinimaxProblem(Problem):
         leaf, parts = self._forward(x)
         with torch.enable_grad():
             # Each function apart, so that the passes for one do not go through the others.
-            coupling = _joined([jacobian(part, leaf) for part in parts])
+            coupling = joined([jacobian(part, leaf) for part in parts])
         losses = torch.cat(parts, 1).detach()
         return Point(x.detach(), y, dot(y, losses), times(coupling.mT, y), losses, coupling)
 
@@ -305,10 +305,6 @@ class MinimaxProblem(Problem):
 
 class _NoGradientError(ValueError):
     """A function's result does not come from its argument."""
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def _call(

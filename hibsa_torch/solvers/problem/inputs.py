@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
+
+from ..rows import joined
 
 _OWN_JACOBIAN = (
     "write it with torch ops, or bring its Jacobian J as `value + J @ (x - x.detach())`, "
@@ -53,4 +54,4 @@ def as_rows(name: str, result: Any, instances: int | None) -> tuple[Tensor, list
             raise ValueError(f"{name} must return shape {wanted}, got {tuple(part.shape)}")
         rows.append(part.reshape(instances or 1, -1))
     sizes = [(key, row.shape[1]) for key, row in zip(parts, rows, strict=True)]
-    return rows[0] if len(rows) == 1 else torch.cat(rows, 1), sizes
+    return joined(rows), sizes

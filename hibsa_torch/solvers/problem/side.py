@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._tensors import to_tensor
 from ...prox.base import check_prox
 from ...updates import residuals
-from ..rows import Rows, dot
+from ..rows import Rows, dot, joined
 from .block import Block, flatten
 from .bounds import Bounds
 
@@ -60,7 +60,7 @@ class Side(Rows):
         return self.rounded(self.prox(flat, flat.new_full(flat.shape[:1], 1e-20)))
 
     def flatten(self, blocks: Sequence[Tensor]) -> Tensor:
-        return _joined([flatten(block).to(self.dtype) for block in blocks])
+        return joined([flatten(block).to(self.dtype) for block in blocks])
 
     def unflatten(self, flat: Tensor) -> list[Tensor]:
         """Return the blocks in the user's dtypes, with the batch dimension."""
@@ -82,7 +82,7 @@ class Side(Rows):
     def prox(self, flat: Tensor, step: Tensor) -> Tensor:
         if self.unconstrained:
             return flat
-        return _joined([b.apply_prox(part, step, self.instances) for b, part in self.parts(flat)])
+        return joined([b.apply_prox(part, step, self.instances) for b, part in self.parts(flat)])
 
     def prox_jacobian(self, flat: Tensor, step: Tensor) -> Tensor:
         pieces = [b.prox_jacobian(part, step, self.instances) for b, part in self.parts(flat)]
@@ -139,10 +139,6 @@ class Side(Rows):
         if len(self.blocks) == 1:
             return [(self.blocks[0], flat)]
         return list(zip(self.blocks, flat.split([b.size for b in self.blocks], -1), strict=True))
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
 def _unpacked(start: Any) -> Any:
