@@ -36,6 +36,14 @@ def test_a_gap_just_short_of_wide_is_answered_as_fast_as_a_narrow_one(groups, ga
     assert_near(weights[0], 0.5 + 0.5 / groups, 0.03)
 
 
+@pytest.mark.parametrize("groups", [2, 3, 4, 5, 8, 16])
+def test_a_clear_gap_is_answered_among_any_number_of_groups(groups):
+    ids = torch.arange(max(32, 4 * groups)) % groups
+    losses_at = lambda _: 2.5 + 0.4 * (ids == 0) + 0.5 * torch.randn(len(ids))  # noqa: E731
+    weights = weights_after(400, RobustLoss(groups, floor=0.5), losses_at, ids)
+    assert_near(weights[0], 0.5 + 0.5 / groups, 0.03)
+
+
 @pytest.mark.parametrize("gap", [0.1, 3.0])
 def test_a_gap_in_regret_of_any_width_is_answered_under_noise(gap):
     ids, best = torch.arange(32) % 8, torch.linspace(1, 2.5, 8)

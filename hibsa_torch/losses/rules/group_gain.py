@@ -24,9 +24,10 @@ RECENTER, FASTEST = 0.004, 0.025
 # Gaps below the first share of the losses no longer raise the gain. A push below the second share
 # of the gaps is settled: a gain that went on rising would pass the limit of stability unseen.
 LEAST_GAP, SETTLED = 0.05, 3e-4
-# A worst loss this share above the median mostly has a higher floor, as from wrong labels, and
-# haste only harms the other groups. Among fewer groups than this, the share is smaller.
-WIDE_GAP, FEW_GROUPS = 1 / 3, 8
+# A worst loss far above the median mostly has a higher floor, as from wrong labels, and haste only
+# harms the other groups. The worst of more groups lies further out, so far is this share of it for
+# each group, within the two limits.
+WIDE_PER_GROUP, LEAST_WIDE, MOST_WIDE = 1 / 24, 1 / 6, 1 / 3
 # Batches whose noise is below this share of the peak are nearly exact, and haste is safe.
 QUIET = 0.05
 
@@ -93,5 +94,5 @@ def _is_significant(push: Tensor, trend: Tensor, step: Tensor, square: Tensor) -
 
 
 def _is_wide(losses: Tensor) -> Tensor:
-    share = WIDE_GAP * min(1, len(losses) / FEW_GROUPS)
+    share = min(max(WIDE_PER_GROUP * len(losses), LEAST_WIDE), MOST_WIDE)
     return losses.amax() - losses.median() > share * losses.abs().amax()
