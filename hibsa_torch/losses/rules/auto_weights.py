@@ -14,8 +14,8 @@ from . import group_gain, group_noise, weights
 from .rule import Rule, StepEnd, changed_where
 from .weights import Groups
 
-# Batches are pooled, and after the first steps the weights move and the gain adapts this seldom.
-MOVE_EVERY, ADAPT_EVERY = 8, 24
+# After the first steps, the weights move and the gain adapts this seldom.
+MOVE_EVERY, ADAPT_EVERY = group_noise.POOLED, 24
 
 
 class State(weights.State, group_noise.State, group_gain.State):

@@ -13,14 +13,15 @@ from torch import Tensor
 
 from . import group_noise
 from .rule import zeros
-from .weights import Groups
+from .weights import MEMORY, Groups
 
 # A loss one size above the mean gains its group this share of a typical weight at once.
 GAIN = 0.075
 # The size's rates of change for a step. It may fall this many times below the gaps.
 SHRINK, GROW, MOST_GAIN = -0.02, 0.014, 10.0
-# The centre's rate stays well below the smoothing's rate, or the lag would undo the damping.
-RECENTER, FASTEST = 0.004, 0.025
+RECENTER = 0.004
+# A quarter of the smoothing's rate is critical damping. A faster centre would overshoot.
+FASTEST = (1 - MEMORY) / 4
 # Gaps below the first share of the losses no longer raise the gain. A push below the second share
 # of the gaps is settled: a gain that went on rising would pass the limit of stability unseen.
 LEAST_GAP, SETTLED = 0.05, 3e-4

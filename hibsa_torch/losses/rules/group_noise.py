@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ..inputs.grouping import SOME_SAMPLES
 from .rule import zeros
-from .weights import PATIENCE, Groups
+from .weights import MEMORY, PATIENCE, Groups
 
-# The statistics remember about this many steps.
-REMEMBERED = 40
-# Of the squared distance between new batches and the smoothed loss, this much is their own noise.
-OWN_SHARE = 0.7
+# This many steps' batches count as one, and the statistics remember about that many steps.
+POOLED, REMEMBERED = 8, 40
+# A mean with memory m has (1 - m) / (1 + m) of its terms' variance. So of the squared distance
+# between new batches and the smoothed loss, this much is their own noise.
+OWN_SHARE = (1 + MEMORY**POOLED) / 2
 # A batch's mean counts up to this many times the usual spread from its group's smoothed loss.
 OUTLIER = 10.0
 # A small group's training loss flatters the model most, so a loss counts as some standard errors
