@@ -39,5 +39,5 @@ def first_positive(*candidates: Tensor) -> Tensor:
     """Return for each instance the first candidate that is positive and finite, or else 1."""
     chosen = torch.ones_like(candidates[0])
     for candidate in reversed(candidates):
-        chosen = torch.where((candidate > 0) & (candidate < torch.inf), candidate, chosen)
+        chosen = torch.where(candidate.nan_to_num(0.0, 0.0) > 0.0, candidate, chosen)
     return chosen

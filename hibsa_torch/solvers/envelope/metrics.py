@@ -44,24 +44,26 @@ class DenseMetric(Metric):
     def learn(
         self, mask: Tensor, move: Tensor, change: Tensor, reduced_change: Tensor, expected: Tensor
     ) -> None:
+        met = dot(move, change)
+        scale = met / dot(move, move)
         # The first pair tells the scale better than the guess that chose the first step.
-        scale = dot(move, change) / dot(move, move)
-        self.reset(
-            mask & self.fresh & (scale > 0), 1 / scale.clamp(min=1e-3 * self.matrix[:, 0, 0])
-        )
+        if self.fresh.any():
+            length = 1 / scale.clamp(min=1e-3 * self.matrix[:, 0, 0])
+            self.reset(mask & self.fresh & (scale > 0), length)
         expected = times(self.matrix, move)
-        broken = mask & (dot(move, expected) <= 0) & (scale.abs() > 0)
+        foreseen = dot(move, expected)
         # Powell's rule alone would blow the matrix up where f curves downwards: only flatten it.
-        change = damp(move, choose(dot(move, change) <= 0, 0.2 * expected, change), expected)
+        change = damp(move, choose(met <= 0, 0.2 * expected, change), expected)
         added = change * dot(move, change).rsqrt()[:, None]
-        removed = expected * dot(move, expected).rsqrt()[:, None]
-        pair = torch.stack([added, removed], 1)
+        removed = expected * foreseen.rsqrt()[:, None]
+        pair, broken = torch.stack([added, removed], 1), mask & (foreseen <= 0)
         mask = mask & pair.sum((1, 2)).isfinite()
         pair = pair.masked_fill(~mask[:, None, None], 0)
         self.matrix = torch.baddbmm(self.matrix, pair.mT, pair * pair.new_tensor([[1], [-1]]))
         self.fresh = self.fresh & ~mask
         # Curvature from a far start can outweigh today's until the matrix rounds to indefinite.
-        self.reset(broken, 1 / scale.abs())
+        if broken.any():
+            self.reset(broken & (scale.abs() > 0), 1 / scale.abs())
 
     def reset(self, mask: Tensor, length: Tensor) -> None:
         if mask.any():

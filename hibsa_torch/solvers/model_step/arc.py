@@ -44,6 +44,8 @@ def search_arc(
         aim = start + share[:, None] * (move + share[:, None] * bend)
         x, rise, values = trial(choose(searching, aim, found))
         accepted = searching & (rise <= noise - SUFFICIENT * share * gain.relu()) & rise.isfinite()
+        if attempt == 0 and accepted.all():
+            return Arc(x, share, rise, gain, torch.zeros_like(miss))
         found, found_rise = choose(accepted, x, found), torch.where(accepted, rise, found_rise)
         miss = torch.where(searching, miss.fmin(rise), miss).masked_fill(accepted, 0)
         searching &= ~accepted

@@ -152,12 +152,13 @@ class _Path(Rows):
 
     def _is_solved(self) -> Tensor:
         effort, model = self.effort, self.model
+        is_near = self.left.squeeze(1) <= effort.share.sqrt()
+        if not is_near.any():
+            return is_near
         move, shift = model.split(self.point - effort.guess)
         worth = dot(model.gradient, move).abs() + (shift * model.values).abs().sum(1)
         gap = dot(self.slacks, self.pushes)
-        return (gap <= torch.addcmul(effort.floor, effort.share, worth)) & (
-            self.left.squeeze(1) <= effort.share.sqrt()
-        )
+        return is_near & (gap <= torch.addcmul(effort.floor, effort.share, worth))
 
 
 def solve_model(model: Model, effort: Effort) -> Solution:
@@ -175,6 +176,8 @@ def solve_model(model: Model, effort: Effort) -> Solution:
         if 2 * unfinished <= len(path.rows):  # dropping rows copies the model
             point[path.rows], stiffness[path.rows] = path.point, path.stiffness(bounds)
             path = path.keep(path.running.nonzero()[:, 0])
+    if len(path.rows) == len(point):
+        return Solution(path.point, path.stiffness(bounds))
     point[path.rows], stiffness[path.rows] = path.point, path.stiffness(bounds)
     return Solution(point, stiffness)
 

@@ -104,6 +104,8 @@ class ModelIteration(Method):
     def rounding(self) -> tuple[Tensor, Tensor] | None:
         if not self.stopping.relative:
             return None
+        if not self.view.has_constraints:
+            return self._rounding, self.y[:, :0]
         return self._rounding, row_rounding(self.problem, self.here)[:, : self.view.own]
 
     @torch.inference_mode()
@@ -120,6 +122,8 @@ class ModelIteration(Method):
         self.y = self._tidied(y)
         if view.has_constraints:
             self.is_held = self._is_held(limits)
+            stricter = (10 * self.strictness).clamp(max=MOST_STRICTNESS)
+            self.strictness = torch.where(self.is_held, stricter, self.strictness)
         self.prices = (PRICE_FACTOR * self.y.abs()).minimum(limits)
         arc = self._search(model, solution, move[:, :-1])
 
@@ -155,37 +159,40 @@ class ModelIteration(Method):
 
     def _learn(self, before: Linearized, arc: Arc, planned: Tensor, broken: Tensor) -> None:
         noise, moved = self._noise(), self.move.any(1)
-        surprise = (arc.rise + arc.gain - self.hessians.bend(planned) / 2).abs()
-        self.is_exact &= (arc.share == 1) & (surprise <= 100 * noise + 1e-9 * arc.gain)
         if self.is_exact.any():
-            bends = self.here.values - before.values - times(before.jacobian, self.move)
-            sizes = before.values.abs() + times(
-                before.jacobian.abs(), before.x.abs() + self.move.abs()
-            )
-            is_flat = bends.abs() <= 100 * self.problem.eps * sizes
-            self.is_exact &= (is_flat | self.view.is_unpriced).all(1)
-        self.is_linear &= self.is_exact
+            self._check_exactness(before, arc, planned)
         self.worth = arc.gain.abs().masked_fill(self.is_exact, 0)
         self.stopping.note_progress(moved & (arc.rise < -noise) & ~self._is_straining_in_vain())
         most = MOST_HIDDEN_NOISE * self.problem.eps * self.first_value
         rounding = torch.where(arc.miss <= most, 2 * arc.miss, 0)
         self.hidden_noise = rounding.maximum(self.hidden_noise / 2)
-        change = self.here.gradient_at(self.y) - before.gradient_at(self.y)
-        self.change = change
-        self.curvature.learn(moved & ~self.is_linear, self.move, change)
-        # Beta would have made the step as short as the search did.
+        self.change = self.here.gradient_at(self.y) - before.gradient_at(self.y)
+        self.curvature.learn(moved & ~self.is_linear, self.move, self.change)
         share = arc.share.masked_fill(rounding > 0, 1).masked_fill(broken, SHORT_STEP / 2)
-        needed = SHORT_STEP * arc.gain / (share * dot(planned, self.units.columns * planned))
-        raised = torch.maximum(self.beta, needed.nan_to_num(0, 0, 0))
-        relieved = torch.where(share == 1, self.beta / BETA_RELIEF, self.beta)
-        self.beta = torch.where(share < SHORT_STEP, raised, relieved)
+        self.beta = self._adapted_beta(arc, share, planned)
         # Curvature from far away can block all progress.
         afresh = self.stopping.idle == PATIENCE // 2
         if afresh.any():
             self.curvature.reset(afresh & ~self.is_linear, self._first_length(), self.units.columns)
             self.beta = self.beta.masked_fill(afresh, 0)
-        stricter = (10 * self.strictness).clamp(max=MOST_STRICTNESS)
-        self.strictness = torch.where(self.is_held, stricter, self.strictness)
+
+    def _check_exactness(self, before: Linearized, arc: Arc, planned: Tensor) -> None:
+        """A model stays the problem itself while each whole step turns out as foreseen."""
+        surprise = (arc.rise + arc.gain - self.hessians.bend(planned) / 2).abs()
+        self.is_exact &= (arc.share == 1) & (surprise <= 100 * self._noise() + 1e-9 * arc.gain)
+        bends = self.here.values - before.values - times(before.jacobian, self.move)
+        sizes = before.values.abs() + times(before.jacobian.abs(), before.x.abs() + self.move.abs())
+        is_flat = bends.abs() <= 100 * self.problem.eps * sizes
+        self.is_exact &= (is_flat | self.view.is_unpriced).all(1)
+        self.is_linear &= self.is_exact
+
+    def _adapted_beta(self, arc: Arc, share: Tensor, planned: Tensor) -> Tensor:
+        """Return a beta that would have made the step as short as the search did."""
+        relieved = torch.where(share == 1, self.beta / BETA_RELIEF, self.beta)
+        if not (is_short := share < SHORT_STEP).any():
+            return relieved
+        needed = SHORT_STEP * arc.gain / (share * dot(planned, self.units.columns * planned))
+        return torch.where(is_short, torch.maximum(self.beta, needed.nan_to_num(0, 0, 0)), relieved)
 
     def _model(self, limits: Tensor) -> Model:
         """The last variable is the change in the losses' level, and their multipliers sum to 1."""
@@ -205,15 +212,20 @@ class ModelIteration(Method):
         own = units.rows / units.multipliers
         y_ridge = Y_RIDGE * torch.where(softness > 0, torch.minimum(softness, own), own)
         ridge = torch.cat([0 * extra, LEVEL_RIDGE / units.value[:, None], y_ridge], 1)
-        # Where constraints repeat each other their multipliers are not unique, and the barrier
-        # would drive them to their limits. A pull to the last ones, which fades, prevents that.
-        strength = PULL * (self.worth / units.value).clamp(max=1)
-        strength = strength.masked_fill(self.is_exact, LEAST_PULL * (self.stopping.iteration > 1))
-        strength = strength.masked_fill(self.is_linear, 0)
-        pull = strength[:, None] * own * view.is_constraint
+        pull = self._pull(own) if view.has_constraints else torch.zeros_like(own)
         values = torch.addcmul(view.relaxed(here.values) - level, pull, self.y)
         extra = pad(extra, (0, 1))
         return Model(gradient, curvature, extra, pull, values, jacobian, low, high, ridge)
+
+    def _pull(self, unit: Tensor) -> Tensor:
+        """Return a fading pull to the last multipliers.
+
+        Where constraints repeat each other their multipliers are not unique, and the barrier would
+        drive them to their limits.
+        """
+        strength = PULL * (self.worth / self.units.value).clamp(max=1)
+        strength = strength.masked_fill(self.is_exact, LEAST_PULL * (self.stopping.iteration > 1))
+        return strength.masked_fill(self.is_linear, 0)[:, None] * unit * self.view.is_constraint
 
     def _effort(self, model: Model) -> Effort:
         units, first = self.units, self.stopping.iteration == 1
@@ -252,7 +264,9 @@ class ModelIteration(Method):
         return (violated & (self.y.abs() > HELD * limits)).any(1)
 
     def _noise(self) -> Tensor:
-        sizes = self.units.value + dot(self.prices, self.units.rows * ~self.view.is_loss)
+        sizes = self.units.value
+        if self.view.losses.stop - self.view.losses.start < self.y.shape[1]:
+            sizes = sizes + dot(self.prices, self.units.rows * ~self.view.is_loss)
         return torch.maximum(max(self.problem.eps, LEAST_NOISE) * sizes, self.hidden_noise)
 
     def _first_length(self) -> Tensor:
