@@ -119,7 +119,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     cases = {"CB2": SMALL["CB2"]} if args.quick else SMALL | PUBLISHED | HARD
     compare(SMALL["DEM"], 2)  # the first calls pay for imports
     iterations = 20 if args.quick else 2000 * args.first_order
-    rounds = 1 if args.quick else 5
+    rounds = 1 if args.quick else 15
     results = {name: compare(case, iterations, rounds) for name, case in tqdm(cases.items())}
     names = list(results["CB2"])
     harness.print_table(

@@ -47,25 +47,33 @@ def by_clarabel(data: list[Tensor]) -> Tensor:
     return torch.tensor(values, dtype=torch.float64)
 
 
+def backward_over_solve(data: list[Tensor], rounds: int) -> tuple[Result, float]:
+    leaves, results = [part.clone().requires_grad_() for part in data], []
+    jobs = {
+        "solve": lambda: results.append(ours(leaves, differentiable=True)),
+        "backward": lambda: results[-1].x.square().sum().backward(),
+    }
+    seconds = harness.interleaved(jobs, rounds)
+    return results[-1], harness.ratio(seconds["backward"], seconds["solve"])[1]
+
+
 def measure(quick: bool) -> dict[str, Any]:
-    found = {}
+    found, rounds = {}, 1 if quick else 5
     for count, variables, rows in ((3, 2, 2),) if quick else BATCHES:
         data = drawn(count, variables, rows)
         jobs = {
             "ours": lambda data=data: ours(data),
             "Clarabel": lambda data=data: by_clarabel(data),
         }
-        seconds, best = harness.interleaved(jobs, 1 if quick else 5), by_clarabel(data)  # type: ignore[arg-type]
-        result, forward = harness.timed(
-            ours, [t.requires_grad_() for t in data], differentiable=True
-        )
+        seconds, best = harness.interleaved(jobs, rounds), by_clarabel(data)  # type: ignore[arg-type]
+        result, backward = backward_over_solve(data, rounds)
         found[f"{count:,} of {variables} variables and {rows} rows"] = {
             "ms an instance": 1e3 * min(seconds["ours"]) / count,
             "over Clarabel": harness.ratio(seconds["ours"], seconds["Clarabel"])[1],
             "converged": result.converged.double().mean().item(),
             # Signed, since Clarabel itself ends above the optimum on one instance.
             "worst excess": ((result.value - best) / best.abs().clamp(min=1)).max().item(),
-            "backward over solve": harness.timed(result.x.square().sum().backward)[1] / forward,
+            "backward over solve": backward,
         }
     header = ("small QPs", *next(iter(found.values())))
     harness.print_table(header, ((name, *row.values()) for name, row in found.items()))
