@@ -36,7 +36,7 @@ class Composite(Rows):
     Attributes:
         low, high: y's box.
         x_low, x_high: x's.
-        losses: the span of y that sums to 1.
+        losses, loss_count: the span of y that sums to 1, and its length.
         is_constraint: the other rows whose box has an open side.
         is_unpriced: the losses, and the rows that a prox enforces.
         spans: the width of y's box where it is closed, and else zero.
@@ -49,6 +49,7 @@ class Composite(Rows):
         assert duals is not None
         low, high, losses = duals
         self.losses, self.own = losses, problem.y.size
+        self.loss_count = losses.stop - losses.start
         self.x_low, self.x_high, self.set_rows = polyhedra.x_set(problem.x)
         self.low = torch.cat([low, self.set_rows.low], 1)
         self.high = torch.cat([high, self.set_rows.high], 1)

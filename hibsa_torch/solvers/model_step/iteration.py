@@ -160,7 +160,7 @@ class ModelIteration(Method):
     def _learn(self, before: Linearized, arc: Arc, planned: Tensor, broken: Tensor) -> None:
         noise, moved = self._noise(), self.move.any(1)
         if self.is_exact.any():
-            self._check_exactness(before, arc, planned)
+            self._check_exactness(before, arc, planned, noise)
         self.worth = arc.gain.abs().masked_fill(self.is_exact, 0)
         self.stopping.note_progress(moved & (arc.rise < -noise) & ~self._is_straining_in_vain())
         most = MOST_HIDDEN_NOISE * self.problem.eps * self.first_value
@@ -176,10 +176,12 @@ class ModelIteration(Method):
             self.curvature.reset(afresh & ~self.is_linear, self._first_length(), self.units.columns)
             self.beta = self.beta.masked_fill(afresh, 0)
 
-    def _check_exactness(self, before: Linearized, arc: Arc, planned: Tensor) -> None:
+    def _check_exactness(
+        self, before: Linearized, arc: Arc, planned: Tensor, noise: Tensor
+    ) -> None:
         """A model stays the problem itself while each whole step turns out as foreseen."""
         surprise = (arc.rise + arc.gain - self.hessians.bend(planned) / 2).abs()
-        self.is_exact &= (arc.share == 1) & (surprise <= 100 * self._noise() + 1e-9 * arc.gain)
+        self.is_exact &= (arc.share == 1) & (surprise <= 100 * noise + 1e-9 * arc.gain)
         bends = self.here.values - before.values - times(before.jacobian, self.move)
         sizes = before.values.abs() + times(before.jacobian.abs(), before.x.abs() + self.move.abs())
         is_flat = bends.abs() <= 100 * self.problem.eps * sizes
@@ -265,7 +267,7 @@ class ModelIteration(Method):
 
     def _noise(self) -> Tensor:
         sizes = self.units.value
-        if self.view.losses.stop - self.view.losses.start < self.y.shape[1]:
+        if self.view.loss_count < self.y.shape[1]:
             sizes = sizes + dot(self.prices, self.units.rows * ~self.view.is_loss)
         return torch.maximum(max(self.problem.eps, LEAST_NOISE) * sizes, self.hidden_noise)
 
@@ -294,7 +296,7 @@ class ModelIteration(Method):
             return is_linear, is_linear.clone()
         self.hessians.update(self.problem, view, here.x, self.y)
         bend = bend + dot(bends, self.y)
-        is_sole_loss = view.is_loss & (view.losses.stop - view.losses.start == 1)
+        is_sole_loss = view.is_loss & (view.loss_count == 1)
         miss = (bend - self.hessians.bend(move) / 2).abs()
         is_quadratic = (miss <= slack * units.value + 1e-6 * bend) & (is_flat | is_sole_loss).all(1)
         # Far from a solution, and with the first guess of y, only a model that is exact serves.
