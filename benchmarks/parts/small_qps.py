@@ -1,5 +1,6 @@
 """Batches of small quadratic programs, beside Clarabel in a loop."""
 
+from collections import deque
 from typing import Any
 
 import clarabel
@@ -48,7 +49,8 @@ def by_clarabel(data: list[Tensor]) -> Tensor:
 
 
 def backward_over_solve(data: list[Tensor], rounds: int) -> tuple[Result, float]:
-    leaves, results = [part.clone().requires_grad_() for part in data], []
+    leaves = [part.clone().requires_grad_() for part in data]
+    results: deque[Result] = deque(maxlen=1)
     jobs = {
         "solve": lambda: results.append(ours(leaves, differentiable=True)),
         "backward": lambda: results[-1].x.square().sum().backward(),
