@@ -44,6 +44,21 @@ def test_a_clear_gap_is_answered_among_any_number_of_groups(groups):
     assert_near(weights[0], 0.5 + 0.5 / groups, 0.03)
 
 
+def test_a_clear_gap_is_half_answered_in_100_steps():
+    ids = torch.arange(32) % 8
+    losses_at = lambda _: 2.5 + 0.4 * (ids == 0) + 0.5 * torch.randn(32)  # noqa: E731
+    assert weights_after(100, RobustLoss(8, floor=0.5), losses_at, ids)[0] > (1 / 8 + 9 / 16) / 2
+
+
+def test_a_gap_that_opens_late_is_answered():
+    ids = torch.arange(32) % 4
+
+    def losses_at(step):
+        return 2.5 + 0.4 * (ids == 0) * (step >= 1500) + 0.5 * torch.randn(32)
+
+    assert_near(weights_after(1900, RobustLoss(4, floor=0.5), losses_at, ids)[0], 5 / 8, 0.03)
+
+
 @pytest.mark.parametrize("gap", [0.1, 3.0])
 def test_a_gap_in_regret_of_any_width_is_answered_under_noise(gap):
     ids, best = torch.arange(32) % 8, torch.linspace(1, 2.5, 8)

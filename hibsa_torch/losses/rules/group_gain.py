@@ -1,8 +1,8 @@
 """The rates of `rho="auto"` for group weights. With level the size of the gaps between groups,
 
-    step = GAIN * |c|^2 / size        recenter = RECENTER * gain^2        gain = level / size
+    step = STEP * gain * |c|^2 / level        recenter = RECENTER * gain^2
 
-The size starts at the level, and shrinks for as long as y is pushed significantly.
+The gain rises for as long as y is pushed significantly, and falls otherwise.
 docs/losses.md has every formula.
 """
 
@@ -15,16 +15,20 @@ from . import group_noise
 from .rule import zeros
 from .weights import MEMORY, Groups
 
-# A loss one size above the mean gains its group this share of a typical weight at once.
-GAIN = 0.075
-# The size's rates of change for a step. It may fall this many times below the gaps.
-SHRINK, GROW, MOST_GAIN = -0.02, 0.014, 10.0
-RECENTER = 0.004
+# At a gain of 1, a loss one level above the mean adds this share of a typical weight at once.
+STEP, RECENTER = 0.075, 0.004
 # A quarter of the smoothing's rate is critical damping. A faster centre would overshoot.
 FASTEST = (1 - MEMORY) / 4
-# Gaps below the first share of the losses no longer raise the gain. A push below the second share
-# of the gaps is settled: a gain that went on rising would pass the limit of stability unseen.
+# The gain's rates of change for a step.
+RISE, FALL, MOST_GAIN = 0.02, -0.014, 10.0
+# A short run has no time to raise the gain, and one that is too high soon falls.
+FIRST_GAIN = MOST_GAIN / 2
+# Gaps below the first share of the losses no longer lengthen the step. A push below the second
+# share of the gaps is settled: a gain that went on rising would pass the limit of stability unseen.
 LEAST_GAP, SETTLED = 0.05, 3e-4
+# A push must repeat this share of the batches' variance. An oscillation adds to that variance, so
+# it fails even if its period makes the push look the same at every slow update.
+ABOVE_NOISE = 0.2
 # A worst loss far above the median mostly has a higher floor, as from wrong labels, and haste only
 # harms the other groups. The worst of more groups lies further out, so far is this share of it for
 # each group, within the two limits.
@@ -38,7 +42,7 @@ class State(TypedDict):
     recenter: Tensor
     square: Tensor  # of the level
     peak: Tensor  # the highest level so far
-    size: Tensor
+    size: Tensor  # the level over the gain's ceiling
     push: Tensor  # the trend of y - c, in the losses' unit
     patient_center: Tensor  # where the centre would be at a gain of 1
 
@@ -54,44 +58,46 @@ def adapted(state: Any, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
     least = LEAST_GAP * y.dot((losses + batch.reference).abs())
     square = y.dot((losses - y.dot(losses)).square()) + least.square()
     square = state["square"].lerp(square, rate)
-    level, noise = square.sqrt(), group_noise.measured(state, batch, expected, square)
-    peak = torch.maximum(state["peak"], level)
-    quiet = (QUIET * peak / noise["noise"].sqrt()).nan_to_num(1)
+    level, measured = square.sqrt(), group_noise.measured(state, batch, expected, square)
+    noise, peak = measured["noise"], torch.maximum(state["peak"], level)
+    quiet = (QUIET * peak / noise.sqrt()).nan_to_num(1)
+    is_noisy = quiet < 1
+    # The sum of squares is one over the number of groups that share the weight.
+    unit_step = STEP * center.dot(center) / level
 
     push = ((y - center) / step).nan_to_num(0, 0, 0)
-    change = torch.where(_is_significant(push, state["push"], step, square), SHRINK, GROW)
-    size = torch.where(step > 0, state["size"] * (change * elapsed).exp(), level)
-    if isinstance(batch.reference, Tensor):
-        # Regrets are meant to end level, so every gap counts, even one that noise hides.
-        size, is_wide = size.masked_fill(quiet < 1, 0), torch.zeros_like(quiet, dtype=torch.bool)
-    else:
-        is_wide = _is_wide(losses)
-    allowed = torch.where(is_wide, quiet.clamp(1, MOST_GAIN), MOST_GAIN)
-    size = size.clamp(level / allowed, peak)
-    gain = (level / size).nan_to_num(1).clamp(min=1)
+    chance = ABOVE_NOISE * noise + SETTLED**2 * square
+    change = torch.where(_repeated(state, push, is_noisy) > chance, RISE, FALL)
+    gain = torch.where(step > 0, step / unit_step * (change * elapsed).exp(), FIRST_GAIN)
+    least_gain = level / peak
+    ceiling = torch.full_like(gain, MOST_GAIN)
+    # Regrets are meant to end level, so none of their gaps is wide.
+    is_wide = _is_wide(losses) & (not isinstance(batch.reference, Tensor))
+    gain = gain.clamp(least_gain, ceiling.minimum(quiet).clamp(min=1).where(is_wide, ceiling))
+    haste = gain.nan_to_num(1).clamp(min=1)
 
     # A gap that turns out to be wide takes back what the haste has done.
-    patient = torch.where(state["patient_center"].any(), state["patient_center"], center)
-    patient = patient + RECENTER * elapsed * (y - center) / gain
-    has_size = size > torch.finfo(y.dtype).tiny ** 0.5
-    return noise | {
-        # The sum of squares is one over the number of groups that share the weight.
-        "step": torch.where(has_size, GAIN * center.dot(center) / size, 0),
-        "recenter": (RECENTER * gain.maximum(quiet).square()).clamp(max=FASTEST),
-        "center": center.lerp(patient, rate * (allowed == 1)),
+    patient = state["patient_center"].where(state["patient_center"].any(), center)
+    patient = patient + RECENTER * elapsed * (y - center) / haste
+    has_size = level / gain > torch.finfo(y.dtype).tiny ** 0.5
+    return measured | {
+        "step": torch.where(has_size, gain * unit_step, 0),
+        "recenter": (RECENTER * haste.maximum(quiet).square()).clamp(max=FASTEST),
+        "center": center.lerp(patient, rate * (is_wide & is_noisy)),
         "patient_center": patient,
         "square": square,
         "peak": peak,
-        "size": size,
+        "size": torch.where(has_size, level / ceiling, 0),
         "push": state["push"].lerp(push, rate),
     }
 
 
-def _is_significant(push: Tensor, trend: Tensor, step: Tensor, square: Tensor) -> Tensor:
-    """Noise seldom repeats half its own trend, and nor does a gap that is being answered."""
+def _repeated(state: State, push: Tensor, is_noisy: Tensor) -> Tensor:
+    """How much of its trend the push repeats. On exact batches, one that halves needs no help."""
+    trend = state["push"]
     # A push that rounds to zero because the step is tiny must not pass for settled.
-    rounding = torch.finfo(push.dtype).eps / step
-    return (push - trend / 2).dot(trend) + rounding.square() > SETTLED**2 * square
+    rounding = torch.finfo(push.dtype).eps / state["step"]
+    return push.where(is_noisy, push - trend / 2).dot(trend) + rounding.square()
 
 
 def _is_wide(losses: Tensor) -> Tensor:

@@ -1,0 +1,45 @@
+"""`rho="auto"` must not make group weights oscillate, however fast the model follows them."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+
+from hibsa_torch import HiBSA, RobustLoss
+from tests.helpers import leaf
+
+FAST = {
+    "plain": partial(torch.optim.SGD, lr=0.1),
+}
+
+
+def bowls(seed, groups):
+    """Return the groups' losses at x, and SciPy's least worst loss."""
+    generator = torch.Generator().manual_seed(seed)
+    centers = torch.randn(groups, 3, generator=generator)
+    slopes = 0.5 + 3 * torch.rand(groups, generator=generator)
+
+    def losses_at(x):
+        return slopes * (x - centers).square().sum(-1)
+
+    below = {"type": "ineq", "fun": lambda z: z[3] - losses_at(torch.tensor(z[:3])).numpy()}
+    return losses_at, minimize(lambda z: z[3], np.zeros(4), constraints=below, tol=1e-10).fun
+
+
+def worst_losses(make, robust, losses_at, steps, noise=0.0):
+    x, path = leaf([0.0] * 3, torch.float32), []
+    opt = HiBSA(make([x]), robust, rho="auto")
+    for _ in range(steps):
+        opt.step(lambda: robust(losses_at(x + noise * torch.randn(robust.num_groups, 3))))
+        path.append(losses_at(x.detach()).max())
+    return torch.stack(path)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("optimizer", FAST)
+def test_regrets_on_noisy_batches_stay_near_their_optimum(optimizer, seed):
+    losses_at, best = bowls(seed, 3)
+    path = worst_losses(FAST[optimizer], RobustLoss(3, reference=0), losses_at, 1200, noise=0.05)
+    assert path[600:].mean() < 1.1 * best
