@@ -12,6 +12,7 @@ from tests.helpers import leaf
 
 FAST = {
     "plain": partial(torch.optim.SGD, lr=0.1),
+    "momentum": partial(torch.optim.SGD, lr=0.01, momentum=0.9),
 }
 
 
@@ -43,3 +44,11 @@ def test_regrets_on_noisy_batches_stay_near_their_optimum(optimizer, seed):
     losses_at, best = bowls(seed, 3)
     path = worst_losses(FAST[optimizer], RobustLoss(3, reference=0), losses_at, 1200, noise=0.05)
     assert path[600:].mean() < 1.1 * best
+
+
+@pytest.mark.parametrize("reference", [None, 0])
+@pytest.mark.parametrize(("seed", "groups"), [(0, 2), (4, 2), (5, 3), (8, 2)])
+def test_exact_batches_do_not_burst_again_and_again(seed, groups, reference):
+    losses_at, best = bowls(seed, groups)
+    path = worst_losses(FAST["momentum"], RobustLoss(groups, reference=reference), losses_at, 2000)
+    assert path[1000:].mean() < 1.02 * best

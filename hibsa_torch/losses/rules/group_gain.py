@@ -2,8 +2,8 @@
 
     step = STEP * gain * |c|^2 / level        recenter = RECENTER * gain^2
 
-The gain rises for as long as y is pushed significantly, and falls otherwise.
-docs/losses.md has every formula.
+The gain rises for as long as y is pushed significantly, and falls otherwise. Its ceiling drops
+below a gain that makes y oscillate. docs/losses.md has every formula.
 """
 
 from typing import Any, TypedDict
@@ -29,6 +29,9 @@ LEAST_GAP, SETTLED = 0.05, 3e-4
 # A push must repeat this share of the batches' variance. An oscillation adds to that variance, so
 # it fails even if its period makes the push look the same at every slow update.
 ABOVE_NOISE = 0.2
+# An oscillation is setting in when that variance jumps by this share of itself plus the level's
+# square. The gain's ceiling then drops, and returns at the second rate as the model changes.
+ONSET, RECOVERY = 0.5, 5e-4
 # A worst loss far above the median mostly has a higher floor, as from wrong labels, and haste only
 # harms the other groups. The worst of more groups lies further out, so far is this share of it for
 # each group, within the two limits.
@@ -70,7 +73,7 @@ def adapted(state: Any, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
     change = torch.where(_repeated(state, push, is_noisy) > chance, RISE, FALL)
     gain = torch.where(step > 0, step / unit_step * (change * elapsed).exp(), FIRST_GAIN)
     least_gain = level / peak
-    ceiling = torch.full_like(gain, MOST_GAIN)
+    ceiling = _ceiling(state, gain, noise, square, elapsed).maximum(least_gain)
     # Regrets are meant to end level, so none of their gaps is wide.
     is_wide = _is_wide(losses) & (not isinstance(batch.reference, Tensor))
     gain = gain.clamp(least_gain, ceiling.minimum(quiet).clamp(min=1).where(is_wide, ceiling))
@@ -98,6 +101,16 @@ def _repeated(state: State, push: Tensor, is_noisy: Tensor) -> Tensor:
     # A push that rounds to zero because the step is tiny must not pass for settled.
     rounding = torch.finfo(push.dtype).eps / state["step"]
     return push.where(is_noisy, push - trend / 2).dot(trend) + rounding.square()
+
+
+def _ceiling(state: Any, gain: Tensor, noise: Tensor, square: Tensor, elapsed: Tensor) -> Tensor:
+    """A gap that closes slowly would raise the gain again and again past a fast one's limit."""
+    ceiling = (state["square"].sqrt() / state["size"]).nan_to_num(MOST_GAIN)
+    is_known = state["steps"] > group_noise.REMEMBERED
+    is_onset = is_known & (noise - state["noise"] > ONSET * (state["noise"] + square))
+    # The gain of a settled run is tiny, and a jump in its data is not that gain's doing.
+    lowered = ceiling.minimum(gain.clamp(min=1)) * (-RISE * elapsed).exp()
+    return lowered.where(is_onset, ceiling * (RECOVERY * elapsed).exp()).clamp(max=MOST_GAIN)
 
 
 def _is_wide(losses: Tensor) -> Tensor:
