@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import minimize
 
 from hibsa_torch import HiBSA, RobustLoss
+from hibsa_torch.losses.rules.group_gain import LEAST_GAP
 from tests.helpers import leaf
 
 FAST = {
@@ -52,3 +53,16 @@ def test_exact_batches_do_not_burst_again_and_again(seed, groups, reference):
     losses_at, best = bowls(seed, groups)
     path = worst_losses(FAST["momentum"], RobustLoss(groups, reference=reference), losses_at, 2000)
     assert path[1000:].mean() < 1.02 * best
+
+
+@pytest.mark.parametrize("reference", [None, 0])
+def test_a_resonance_stays_below_the_gaps_that_the_rule_counts(reference):
+    losses_at, best = bowls(3, 5)  # its weights take thousands of steps to settle
+    path = worst_losses(FAST["momentum"], RobustLoss(5, reference=reference), losses_at, 2000)
+    assert path[1000:].mean() < (1 + LEAST_GAP) * best
+
+
+def test_a_wide_gap_on_exact_batches_keeps_its_progress():
+    losses_at, best = bowls(6, 4)
+    path = worst_losses(FAST["plain"], RobustLoss(4), losses_at, 1500)
+    assert path[-1] < 1.01 * best

@@ -79,8 +79,8 @@ def adapted(state: Any, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
     gain = gain.clamp(least_gain, ceiling.minimum(quiet).clamp(min=1).where(is_wide, ceiling))
     haste = gain.nan_to_num(1).clamp(min=1)
 
-    # A gap that turns out to be wide takes back what the haste has done.
-    patient = state["patient_center"].where(state["patient_center"].any(), center)
+    # Under noise, a gap that turns out to be wide takes back what the haste has done.
+    patient = state["patient_center"].where(state["patient_center"].any() & is_noisy, center)
     patient = patient + RECENTER * elapsed * (y - center) / haste
     has_size = level / gain > torch.finfo(y.dtype).tiny ** 0.5
     return measured | {
