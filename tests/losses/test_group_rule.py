@@ -44,10 +44,10 @@ def test_a_clear_gap_is_answered_among_any_number_of_groups(groups):
     assert_near(weights[0], 0.5 + 0.5 / groups, 0.03)
 
 
-def test_a_clear_gap_is_half_answered_in_100_steps():
-    ids = torch.arange(32) % 8
+def test_a_clear_gap_in_regret_is_half_answered_in_100_steps():
+    ids, robust = torch.arange(32) % 8, RobustLoss(8, floor=0.5, reference=2.5)
     losses_at = lambda _: 2.5 + 0.4 * (ids == 0) + 0.5 * torch.randn(32)  # noqa: E731
-    assert weights_after(100, RobustLoss(8, floor=0.5), losses_at, ids)[0] > (1 / 8 + 9 / 16) / 2
+    assert weights_after(100, robust, losses_at, ids)[0] > (1 / 8 + 9 / 16) / 2
 
 
 def test_a_gap_that_opens_late_is_answered():
@@ -57,6 +57,18 @@ def test_a_gap_that_opens_late_is_answered():
         return 2.5 + 0.4 * (ids == 0) * (step >= 1500) + 0.5 * torch.randn(32)
 
     assert_near(weights_after(1900, RobustLoss(4, floor=0.5), losses_at, ids)[0], 5 / 8, 0.03)
+
+
+@pytest.mark.parametrize(("groups", "reference"), [(2, None), (8, 0)])
+def test_a_long_run_of_heavy_tails_does_not_freeze_the_weights(groups, reference):
+    ids = torch.arange(32) % groups
+
+    def losses_at(step):
+        return 1.8 + 0.3 * (ids == 0) * (step >= 3000) + 0.35 * (1.2 * torch.randn(32)).exp()
+
+    losses = [RobustLoss(groups, floor=0.5, reference=reference) for _ in range(4)]
+    weights = torch.stack([weights_after(3400, robust, losses_at, ids)[0] for robust in losses])
+    assert weights.mean() > 1 / groups + (0.5 - 0.5 / groups) / 2
 
 
 @pytest.mark.parametrize("gap", [0.1, 3.0])

@@ -42,7 +42,7 @@ def finish(state: State, batch: Groups, end: StepEnd) -> State:
     moved = _moved(state, pooled, moved, number == 1)
     adapts = moves & ((number <= ADAPT_EVERY) | (number % ADAPT_EVERY == 0))
     if adapts is not False:
-        adapted = group_gain.adapted(moved, pooled, state["last_losses"])
+        adapted = group_gain.adapted(moved, pooled, batch, state["last_losses"])
         moved = changed_where(adapts, adapted, moved)
     changes: Any = {name: new for name, new in moved.items() if new is not state.get(name)}
     return changed_where(moves, changes, state)

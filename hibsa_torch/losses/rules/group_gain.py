@@ -2,7 +2,7 @@
 
     step = STEP * gain * |c|^2 / level        recenter = RECENTER * gain^2
 
-The gain rises for as long as y is pushed significantly, and falls otherwise. Its ceiling drops
+The gain grows with the significance of the push on y, and fades without one. Its ceiling drops
 below a gain that makes y oscillate. docs/losses.md has every formula.
 """
 
@@ -19,19 +19,20 @@ from .weights import MEMORY, Groups
 STEP, RECENTER = 0.075, 0.004
 # A quarter of the smoothing's rate is critical damping. A faster centre would overshoot.
 FASTEST = (1 - MEMORY) / 4
-# The gain's rates of change for a step.
-RISE, FALL, MOST_GAIN = 0.02, -0.014, 10.0
-# A short run has no time to raise the gain, and one that is too high soon falls.
-FIRST_GAIN = MOST_GAIN / 2
+# The gain's fastest change for a step. With no push it fades at the second rate, which is slow
+# since a gap hides in the noise long before it has closed.
+RISE, FADE, MOST_GAIN = 0.02, 0.005, 10.0
 # Gaps below the first share of the losses no longer lengthen the step. A push below the second
 # share of the gaps is settled: a gain that went on rising would pass the limit of stability unseen.
 LEAST_GAP, SETTLED = 0.05, 3e-4
-# A push must repeat this share of the batches' variance. An oscillation adds to that variance, so
-# it fails even if its period makes the push look the same at every slow update.
-ABOVE_NOISE = 0.2
+# A push counts in full if it repeats this share of the batches' variance. An oscillation adds to
+# that variance, so it fails even if its period makes the push look the same at every slow update.
+ABOVE_NOISE = 0.5
 # An oscillation is setting in when that variance jumps by this share of itself plus the level's
-# square. The gain's ceiling then drops, and returns at the second rate as the model changes.
-ONSET, RECOVERY = 0.5, 5e-4
+# square. Heavy tails often make such a jump, so one that is not smooth must be larger.
+SMOOTH_ONSET, ROUGH_ONSET = 0.5, 4.0
+# The gain's ceiling then drops, and returns at this rate as the model changes.
+RECOVERY = 5e-4
 # A worst loss far above the median mostly has a higher floor, as from wrong labels, and haste only
 # harms the other groups. The worst of more groups lies further out, so far is this share of it for
 # each group, within the two limits.
@@ -54,8 +55,8 @@ def init(like: Tensor) -> State:
     return zeros(like, ("push", "patient_center"), ("square", "peak", "size", "step", "recenter"))
 
 
-def adapted(state: Any, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
-    """Return what changes, given the pooled batches and the losses from before them."""
+def adapted(state: Any, batch: Groups, latest: Groups, expected: Tensor) -> dict[str, Tensor]:
+    """Return what changes, given the pooled batches, the last of them, and the losses before."""
     y, center, losses, step = state["weights"], state["center"], state["last_losses"], state["step"]
     elapsed, rate = group_noise.pace(state)
     least = LEAST_GAP * y.dot((losses + batch.reference).abs())
@@ -69,13 +70,18 @@ def adapted(state: Any, batch: Groups, expected: Tensor) -> dict[str, Tensor]:
     unit_step = STEP * center.dot(center) / level
 
     push = ((y - center) / step).nan_to_num(0, 0, 0)
-    chance = ABOVE_NOISE * noise + SETTLED**2 * square
-    change = torch.where(_repeated(state, push, is_noisy) > chance, RISE, FALL)
-    gain = torch.where(step > 0, step / unit_step * (change * elapsed).exp(), FIRST_GAIN)
+    significance = _repeated(state, push, is_noisy) / (ABOVE_NOISE * noise + SETTLED**2 * square)
+    change = (RISE * significance.nan_to_num(0) - FADE).clamp(-RISE, RISE)
+    # Regrets are meant to end level, so their gaps count from the start, and none is wide.
+    is_regret = isinstance(batch.reference, Tensor)
+    first_gain = MOST_GAIN if is_regret else 1.0
+    gain = torch.where(step > 0, step / unit_step * (change * elapsed).exp(), first_gain)
     least_gain = level / peak
-    ceiling = _ceiling(state, gain, noise, square, elapsed).maximum(least_gain)
-    # Regrets are meant to end level, so none of their gaps is wide.
-    is_wide = _is_wide(losses) & (not isinstance(batch.reference, Tensor))
+    is_smooth = group_noise.moves_smoothly(state, batch, latest, expected)
+    jump = (noise - state["noise"]) / (state["noise"] + square)
+    is_onset = jump > torch.where(is_smooth, SMOOTH_ONSET, ROUGH_ONSET)
+    ceiling = _ceiling(state, gain, is_onset, elapsed).maximum(least_gain)
+    is_wide = _is_wide(losses) & (not is_regret)
     gain = gain.clamp(least_gain, ceiling.minimum(quiet).clamp(min=1).where(is_wide, ceiling))
     haste = gain.nan_to_num(1).clamp(min=1)
 
@@ -103,14 +109,13 @@ def _repeated(state: State, push: Tensor, is_noisy: Tensor) -> Tensor:
     return push.where(is_noisy, push - trend / 2).dot(trend) + rounding.square()
 
 
-def _ceiling(state: Any, gain: Tensor, noise: Tensor, square: Tensor, elapsed: Tensor) -> Tensor:
+def _ceiling(state: Any, gain: Tensor, is_onset: Tensor, elapsed: Tensor) -> Tensor:
     """A gap that closes slowly would raise the gain again and again past a fast one's limit."""
     ceiling = (state["square"].sqrt() / state["size"]).nan_to_num(MOST_GAIN)
-    is_known = state["steps"] > group_noise.REMEMBERED
-    is_onset = is_known & (noise - state["noise"] > ONSET * (state["noise"] + square))
-    # The gain of a settled run is tiny, and a jump in its data is not that gain's doing.
-    lowered = ceiling.minimum(gain.clamp(min=1)) * (-RISE * elapsed).exp()
-    return lowered.where(is_onset, ceiling * (RECOVERY * elapsed).exp()).clamp(max=MOST_GAIN)
+    # The gain of a settled run is low, and a jump in its data is not that gain's doing.
+    is_too_high = is_onset & (gain > 1) & (state["steps"] > group_noise.REMEMBERED)
+    lowered = ceiling.minimum(gain) * (-RISE * elapsed).exp()
+    return lowered.where(is_too_high, ceiling * (RECOVERY * elapsed).exp()).clamp(max=MOST_GAIN)
 
 
 def _is_wide(losses: Tensor) -> Tensor:

@@ -90,6 +90,22 @@ def without_first_outliers(state: Any) -> dict[str, Tensor]:
     return {"last_losses": losses, "sums": losses * state["counts"]}
 
 
+def moves_smoothly(state: Any, batch: Groups, latest: Groups, expected: Tensor) -> Tensor:
+    """Whether the pooled batches agree on their news, as in an oscillation.
+
+    Noise puts the latest batch further from their mean than that is from the expected losses, and
+    an outlier at least as far. Half that squared distance leaves room for chance.
+    """
+    shares = state["weights"] * (latest.counts > SOME_SAMPLES)
+    shares = shares / shares.sum().clamp(min=SOME_SAMPLES)
+    means = batch.sums / batch.counts
+    within, news = (
+        shares.dot((errors - shares.dot(errors)).square())
+        for errors in (latest.sums / latest.counts - means, means + state["margin"] - expected)
+    )
+    return within < news / 2
+
+
 def measured(
     state: Any, batch: Groups, expected: Tensor, gaps_squared: Tensor
 ) -> dict[str, Tensor]:
