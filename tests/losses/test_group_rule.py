@@ -59,6 +59,24 @@ def test_a_gap_that_opens_late_is_answered():
     assert_near(weights_after(1900, RobustLoss(4, floor=0.5), losses_at, ids)[0], 5 / 8, 0.03)
 
 
+def test_a_settled_run_from_an_older_file_answers_a_new_gap():
+    ids = torch.arange(32) % 4
+
+    def go(gap, saved=None):
+        x, robust = leaf(0.0, torch.float32), RobustLoss(4, floor=0.5)
+        opt = HiBSA([x], robust, 0.0, "auto")
+        if saved:
+            opt.load_state_dict(saved)
+        for _ in range(400):
+            opt.step(lambda: robust(x + 2.5 + gap * (ids == 0) + 0.5 * torch.randn(32), ids))
+        return robust.weights, through_disk(opt.state_dict())
+
+    _, saved = go(0.0)
+    statistics = saved["param_groups"][-1]["auto_state"]
+    statistics["size"] = statistics["peak"].clone()  # as those files have it after a calm
+    assert_near(go(0.4, saved)[0][0], 5 / 8, 0.03)
+
+
 @pytest.mark.parametrize(("groups", "reference"), [(2, None), (8, 0)])
 def test_a_long_run_of_heavy_tails_does_not_freeze_the_weights(groups, reference):
     ids = torch.arange(32) % groups

@@ -46,7 +46,7 @@ class State(TypedDict):
     recenter: Tensor
     square: Tensor  # of the level
     peak: Tensor  # the highest level so far
-    size: Tensor  # the level over the gain's ceiling
+    size: Tensor  # minus the gain's ceiling. Older files hold something else here, and no minus
     push: Tensor  # the trend of y - c, in the losses' unit
     patient_center: Tensor  # where the centre would be at a gain of 1
 
@@ -88,15 +88,15 @@ def adapted(state: Any, batch: Groups, latest: Groups, expected: Tensor) -> dict
     # Under noise, a gap that turns out to be wide takes back what the haste has done.
     patient = state["patient_center"].where(state["patient_center"].any() & is_noisy, center)
     patient = patient + RECENTER * elapsed * (y - center) / haste
-    has_size = level / gain > torch.finfo(y.dtype).tiny ** 0.5
+    has_level = level / gain > torch.finfo(y.dtype).tiny ** 0.5
     return measured | {
-        "step": torch.where(has_size, gain * unit_step, 0),
+        "step": torch.where(has_level, gain * unit_step, 0),
         "recenter": (RECENTER * haste.maximum(quiet).square()).clamp(max=FASTEST),
         "center": center.lerp(patient, rate * (is_wide & is_noisy)),
         "patient_center": patient,
         "square": square,
         "peak": peak,
-        "size": torch.where(has_size, level / ceiling, 0),
+        "size": torch.where(has_level, -ceiling, 0),
         "push": state["push"].lerp(push, rate),
     }
 
@@ -111,7 +111,7 @@ def _repeated(state: State, push: Tensor, is_noisy: Tensor) -> Tensor:
 
 def _ceiling(state: Any, gain: Tensor, is_onset: Tensor, elapsed: Tensor) -> Tensor:
     """A gap that closes slowly would raise the gain again and again past a fast one's limit."""
-    ceiling = (state["square"].sqrt() / state["size"]).nan_to_num(MOST_GAIN)
+    ceiling = torch.where(state["size"] < 0, -state["size"], MOST_GAIN)
     # The gain of a settled run is low, and a jump in its data is not that gain's doing.
     is_too_high = is_onset & (gain > 1) & (state["steps"] > group_noise.REMEMBERED)
     lowered = ceiling.minimum(gain) * (-RISE * elapsed).exp()
