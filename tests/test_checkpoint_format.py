@@ -45,9 +45,11 @@ def test_an_auto_run_goes_on_from_its_weights(version, start):
     assert_near(center, groups[1]["loss_state"]["center"], 0)
     run.go(3)
     assert_near(run.lagrangian.center, center, 0.05)
-    # The groups' weights are still drifting, and the constraints hold up to that.
-    path = torch.stack([run.go(1) for _ in range(600)])
-    assert_near(path[400:, [0, 2]].mean(0), [-0.5, 0.25], 0.07)
+    run.go(800)
+    # By hand: both constraints bind, the first group is the worst, and the rest keep their floor.
+    x, weights, multipliers = [-1 / 2, 5 / 14, 1 / 4], [2 / 3, 1 / 6, 1 / 6], [25 / 14, 1 / 28]
+    path = torch.stack([run.go(1) for _ in range(400)])
+    assert_near(path.mean(0), x + weights + multipliers, 0.02)
 
 
 @pytest.mark.parametrize("start", ["state dict", "pickle"])
