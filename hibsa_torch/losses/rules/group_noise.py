@@ -96,9 +96,7 @@ def moves_smoothly(state: Any, batch: Groups, latest: Groups, expected: Tensor) 
     Noise puts the latest batch further from their mean than that is from the expected losses, and
     an outlier at least as far. Half that squared distance leaves room for chance.
     """
-    shares = state["weights"] * (latest.counts > SOME_SAMPLES)
-    shares = shares / shares.sum().clamp(min=SOME_SAMPLES)
-    means = batch.sums / batch.counts
+    shares, means = _shares_in(latest, state["weights"]), batch.sums / batch.counts
     within, news = (
         shares.dot((errors - shares.dot(errors)).square())
         for errors in (latest.sums / latest.counts - means, means + state["margin"] - expected)
@@ -111,8 +109,7 @@ def measured(
 ) -> dict[str, Tensor]:
     """Return the slow statistics, given the pooled batches and the losses from before them."""
     (elapsed, rate), losses = pace(state), state["last_losses"]
-    shares = state["weights"] * (batch.counts > SOME_SAMPLES)
-    shares = shares / shares.sum().clamp(min=SOME_SAMPLES)
+    shares = _shares_in(batch, state["weights"])
     errors = (batch.sums / batch.counts + state["margin"] - expected) * (state["steps"] > 1)
     # What all groups share, as when every loss falls, moves no weight.
     parts = shares * (errors - errors.dot(shares) * shares.dot(shares).lt(0.999)).square()
@@ -141,3 +138,9 @@ def measured(
         "new_batches_with": torch.zeros_like(batches_with),
         "adapted_at": state["steps"],
     }
+
+
+def _shares_in(batch: Groups, weights: Tensor) -> Tensor:
+    """Return the weights of the groups that the batch holds, scaled to sum to 1."""
+    shares = weights * (batch.counts > SOME_SAMPLES)
+    return shares / shares.sum().clamp(min=SOME_SAMPLES)
