@@ -43,10 +43,10 @@ def measure(
     reach, steepness, slopes = here.x.abs() + move.abs(), here.jacobian.abs(), norm(here.jacobian)
     squares = here.jacobian.square().mT
     if view.has_constraints:
-        counted = view.is_constraint & (slopes > 0)
+        counted, violations = view.is_constraint & (slopes > 0), view.violations(here.values)
         # A flat row's violation, or any row's slack, may be far beyond all that x will do.
         terms, norms = times(steepness, reach), torch.where(counted, slopes, torch.inf)
-        distances = (terms + view.violations(here.values)) / norms
+        distances = (terms + violations) / norms
         distances = distances.minimum(first_positive(reach.amax(1), distances.amax(1))[:, None])
         pulls = norms.square().reciprocal()
         own = times(squares, pulls * distances) / times(squares, pulls).clamp(min=1)
@@ -57,7 +57,6 @@ def measure(
     value = first_positive(value, norm(here.gradient) + dot(weights, slopes))
     rows = first_positive(rows if last is None else rows.maximum(ROW_MEMORY * last.rows), slopes)
     if view.has_constraints:
-        violations = view.violations(here.values)
         is_plain = violations > PLAINLY_VIOLATED * times(steepness, reach - move.abs())
         rows = torch.where(is_plain, rows.minimum(violations / PLAINLY_VIOLATED), rows)
         if last is not None:
