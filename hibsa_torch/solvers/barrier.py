@@ -55,8 +55,7 @@ class BarrierIteration(Method):
         )
 
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
-        sizes = [self.problem.x.size, self.problem.y.size]
-        (x, y), (down, up) = self.z.split(sizes, 1), self.field.split(sizes, 1)
+        (x, y), (down, up) = self.problem.split(self.z), self.problem.split(self.field)
         point = Point(x, y, self.f, down, -up)
         x_gap, y_gap = self.problem.residuals(point)
         status = self.stopping.status(point, x_gap, y_gap, dot(self.pushes, self._slacks(self.z)))

@@ -48,14 +48,14 @@ def with_gradients(problem: Problem, best: Best, converged: Tensor) -> Best:
         return best
     value = best.value + _OnlyConverged.apply(f - f.detach(), converged)
     found = _Implicit.apply(_equation(problem, z)[0], solution, problem, converged)
-    x, y = found.split([problem.x.size, problem.y.size], 1)
+    x, y = problem.split(found)
     return replace(best, x=x, y=y, value=value)
 
 
 def _equation(problem: Problem, z: Tensor) -> tuple[Tensor, list[Tensor]]:
     """Return the equation's residual, and where each block's prox ends."""
-    sizes, residuals, ends = [problem.x.size, problem.y.size], [], []
-    pairs = zip(z.split(sizes, 1), problem.field(z)[1].split(sizes, 1), strict=True)
+    residuals, ends = [], []
+    pairs = zip(problem.split(z), problem.split(problem.field(z)[1]), strict=True)
     for side, (points, fields) in zip((problem.x, problem.y), pairs, strict=True):
         for (block, point), (_, field) in zip(side.parts(points), side.parts(fields), strict=True):
             step = REACH * point.detach().abs().amax(1) / field.detach().abs().amax(1)
@@ -127,7 +127,7 @@ def _without_unconverged(gradient: Tensor, converged: Tensor) -> Tensor:
 
 
 def _check_second_derivatives(problem: Problem, z: Tensor, wanted: Tensor) -> None:
-    parts = zip((problem.x, problem.y), z.split([problem.x.size, problem.y.size], 1), strict=True)
+    parts = zip((problem.x, problem.y), problem.split(z), strict=True)
     centres, halves = zip(*(segment_near(*part, problem.eps) for part in parts), strict=True)
     signs = torch.cat([torch.ones_like(halves[0]), -torch.ones_like(halves[1])], 1)
     message = (

@@ -61,6 +61,10 @@ class Problem(Rows):
         other.x.origin = x
         return other
 
+    def split(self, z: Tensor) -> tuple[Tensor, ...]:
+        """Return x's and y's parts of z, or of a field."""
+        return z.split([self.x.size, self.y.size], 1)
+
     def field(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return f, and its gradient in x beside minus that in y, with graphs. z is (x, y)."""
         f = self.function_at(z)
@@ -85,7 +89,7 @@ class Problem(Rows):
 
     def function_at(self, z: Tensor) -> Tensor:
         """Return f with its graph. z is (x, y)."""
-        return self._f(*z.split([self.x.size, self.y.size], 1))
+        return self._f(*self.split(z))
 
     def f_at(self, x: Tensor, y: Tensor) -> Tensor:
         with torch.enable_grad():  # the function may itself differentiate
