@@ -7,6 +7,8 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
+import torch
+
 from .._checks import count
 from . import files, launch, report
 from .data import load_mnist
@@ -23,7 +25,7 @@ _SETTINGS_HELP = {
     "steps": "training steps",
     "batch_size": "images in a step, half from each domain",
     "lr": "first step length of the network",
-    "rho": "step length of the domain weights",
+    "rho": "step length of the domain weights, or auto",
     "shift": "move each batch at random by up to this many pixels",
 }
 
@@ -40,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for field in fields(Settings):
         text = f"{_SETTINGS_HELP[field.name]} (default: {field.default})"
         flag = "--" + field.name.replace("_", "-")
-        add(flag, type=type(field.default), default=field.default, help=text)
+        add(flag, type=_rho if field.name == "rho" else type(field.default), help=text)
     add("--json", type=_path, metavar="FILE", help="write the results here")
     add("--plot", type=_path, metavar="FILE", help="draw accuracy, weights and gap here")
     add("--checkpoint", type=_path, metavar="FILE", help="save the run here as it goes")
@@ -59,14 +61,26 @@ def _path(text: str) -> Path:
     return Path(os.path.expanduser(text))  # the shell leaves the ~ of --json=~/file as it is
 
 
+def _rho(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or auto, got {text!r}") from None
+
+
 def run(args: argparse.Namespace) -> int:
-    settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
+    given = {field.name: getattr(args, field.name) for field in fields(Settings)}
+    settings = Settings(**{name: value for name, value in given.items() if value is not None})
     _check_files(args)
     device = launch.pick_device(args.device)
     with launch.one_thread(), launch.ranks(device) as rank:
         data = two_domains(load_mnist(args.data, sample=args.sample, name=args.dataset))
-        training = Training(data, settings, device)
         resuming = args.resume and args.checkpoint.exists()
+        if (args.batch_size or 0) > len(data.train) and not resuming:
+            raise ValueError(
+                f"--batch-size {args.batch_size} exceeds the {len(data.train)} training images"
+            )
+        training = Training(data, settings, device)
         if resuming:
             try:
                 training.load_state_dict(files.load_checkpoint(args.checkpoint))
@@ -89,7 +103,8 @@ def run(args: argparse.Namespace) -> int:
         summary = report.summarize(training, data)
         print(report.as_text(summary), flush=True)
         if args.json:
-            files.write_atomically(args.json, json.dumps(summary, indent=2).encode() + b"\n")
+            with files.replacing(args.json) as file:
+                file.write(json.dumps(summary, indent=2).encode() + b"\n")
         if args.plot:
             report.plot(summary, args.plot)
     return 0
@@ -107,14 +122,16 @@ def _check_files(args: argparse.Namespace) -> None:
         f"--{name}": path for name in ("json", "plot", "checkpoint") if (path := vars(args)[name])
     }
     named = paths | ({"--data": args.data} if args.data else {})
-    if len({files.resolved(path) for path in named.values()}) < len(named):
+    if len({os.path.realpath(path) for path in named.values()}) < len(named):
         raise ValueError(f"{', '.join(named)} must name different files")
     if args.checkpoint and args.checkpoint.exists() and not args.checkpoint.is_file():
         raise ValueError(f"--checkpoint {args.checkpoint} is a folder or a device, not a file")
     for path in paths.values():
         path.parent.mkdir(parents=True, exist_ok=True)
+    # Resuming refuses a foreign checkpoint before anything is written.
+    kinds = {"--json": report.is_summary, "--plot": report.is_plot, "--checkpoint": Path.is_file}
     for flag, path in paths.items():
-        files.check_writable(flag, path)
+        files.check_output(flag, path, kinds[flag])
 
 
 def _train(training: Training, args: argparse.Namespace, label: str, rank: int) -> bool:
@@ -133,7 +150,8 @@ def _train(training: Training, args: argparse.Namespace, label: str, rank: int) 
                 progress.show(training.record())
             due = stopping or done == total or done % args.checkpoint_every == 0
             if args.checkpoint and due and rank == 0:
-                files.save_checkpoint(args.checkpoint, training.state_dict())
+                with files.replacing(args.checkpoint) as file:
+                    torch.save(training.state_dict(), file)
             if stopping and done < total:
                 return False
     if not training.history or training.history[-1]["step"] != total:

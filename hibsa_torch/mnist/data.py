@@ -1,6 +1,7 @@
 """Loading MNIST from a folder, the download cache or the sample in the package."""
 
 import os
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .download import DownloadError, cached_mnist
 from .idx import read_array
-from .sources import File, Source, find_source
+from .sources import Source, find_source
 from .tables import read_table
 
 SAMPLE_FOLDER = Path(__file__).with_name("sample")
@@ -56,7 +57,7 @@ def load_mnist(
 
     Args:
         folder: a folder, a zip, Keras's mnist.npz or one CSV file, which is only read. Without it
-            MNIST is downloaded once. If that fails, the result is the sample in the package.
+            MNIST is downloaded once. If that fails, this warns and returns the package's sample.
         sample: take that sample straight away.
         name: which data set to take, where the folder holds several.
 
@@ -75,7 +76,9 @@ def load_mnist(
     try:
         return _from_folder(cached_mnist())
     except DownloadError as error:
-        return _sample(f", because {error}")
+        data = _sample(f", because {error}")
+    warnings.warn(f"using {data.source}", stacklevel=2)
+    return data
 
 
 def _sample(why: str) -> Dataset:
@@ -85,7 +88,7 @@ def _sample(why: str) -> Dataset:
 
 def _from_folder(folder: Path, name: str | None = None) -> Dataset:
     if folder.is_file() and folder.name.lower().endswith((".csv", ".tsv", ".csv.gz", ".txt")):
-        whole = _read_table(File(folder))
+        whole = Split(*read_table(folder))
         is_test = torch.arange(len(whole)) % TEST_EVERY == TEST_EVERY - 1
         where = _printable(f"{folder}, with every {TEST_EVERY}th row held out")
         return Dataset(whole[~is_test], whole[is_test], where, name=_printable(folder.stem))
@@ -99,21 +102,11 @@ def _printable(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
-def _read(file: File, dims: int) -> Tensor:
-    with file.open() as stream:
-        return read_array(stream, str(file), dims)
-
-
-def _read_table(file: File) -> Split:
-    with file.open() as stream:
-        return Split(*read_table(stream, str(file)))
-
-
 def _read_split(source: Source, part: str) -> Split:
     if f"{part}-images" not in source.files:
-        return _read_table(source.files[f"{part}-table"])
+        return Split(*read_table(source.files[f"{part}-table"]))
     image_file, label_file = source.files[f"{part}-images"], source.files[f"{part}-labels"]
-    images, labels = _read(image_file, 3), _read(label_file, 1)
+    images, labels = read_array(image_file, 3), read_array(label_file, 1)
     if images.shape[1:] != (28, 28):
         raise ValueError(
             f"{image_file} holds images of shape {tuple(images.shape[1:])}, not 28 x 28"

@@ -1,5 +1,6 @@
 """The paper's two domains: few images of the digits 0-4, and many of 5-9."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -19,18 +20,19 @@ def domain_of(labels: Tensor) -> Tensor:
 
 def two_domains(data: Dataset) -> Dataset:
     """Keep the paper's number of images of each domain, or all if there are fewer."""
-    train = data.train[domain_subset(data.train, TRAIN_SIZES)]
-    return replace(data, train=train, test=data.test[domain_subset(data.test, TEST_SIZES)])
+    train = data.train[domain_subset(domain_of(data.train.labels), TRAIN_SIZES)]
+    test = data.test[domain_subset(domain_of(data.test.labels), TEST_SIZES)]
+    return replace(data, train=train, test=test)
 
 
-def domain_subset(split: Split, sizes: tuple[int, int]) -> Tensor:
+def domain_subset(domains: Tensor, sizes: Sequence[int]) -> Tensor:
     """Return a mask of evenly spaced images of each domain.
 
     The first images would not be typical: MNIST's test file starts with its harder writers.
     """
-    keep = torch.zeros_like(split.labels, dtype=torch.bool)
+    keep = torch.zeros_like(domains, dtype=torch.bool)
     for domain, size in enumerate(sizes):
-        members = (domain_of(split.labels) == domain).nonzero()[:, 0]
+        members = (domains == domain).nonzero()[:, 0]
         if len(members) == 0:
             raise ValueError(f"the data have no image with {NAMES[domain]}")
         size = min(size, len(members))

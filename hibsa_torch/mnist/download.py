@@ -1,14 +1,13 @@
-"""torchvision's MNIST download, cached, and quick to give up."""
+"""torchvision's MNIST download, cached."""
 
 import contextlib
 import http.client
 import os
-import socket
 import sys
 import tempfile
 from pathlib import Path
 
-TIMEOUT_SECONDS = 4.0
+from .sources import find_source
 
 
 class DownloadError(OSError):
@@ -16,30 +15,21 @@ class DownloadError(OSError):
 
 
 def cached_mnist() -> Path:
-    """Return the folder with the MNIST files, after downloading them if they are not there."""
+    """Return the folder with the MNIST files, after downloading them if any is missing."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hibsa-torch"
     folder = cache / "MNIST"
-    if folder.is_dir():
-        return folder
+    with contextlib.suppress(FileNotFoundError):
+        return find_source(folder).place
     try:
-        from torchvision.datasets import MNIST
-    except (ImportError, RuntimeError) as error:  # RuntimeError: built for another torch
-        raise DownloadError(
-            f"the download needs torchvision, from the mnist extra ({error})"
-        ) from error
-    timeout = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(TIMEOUT_SECONDS)  # torchvision sets none of its own
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-        # Only a whole download gets the cache's name.
-        with tempfile.TemporaryDirectory(dir=cache) as scratch:
-            with contextlib.redirect_stdout(sys.stderr):
-                MNIST(scratch, download=True)
-            Path(scratch, "MNIST").rename(folder)
+        from torchvision.datasets import MNIST  # RuntimeError: built for another torch
+
+        (folder / "raw").mkdir(parents=True, exist_ok=True)
+        # Only whole files reach the cache.
+        with tempfile.TemporaryDirectory(dir=cache) as new, contextlib.redirect_stdout(sys.stderr):
+            for file in Path(MNIST(new, download=True).raw_folder).iterdir():
+                os.replace(file, folder / "raw" / file.name)
+    except ImportError as error:
+        raise DownloadError("the download needs torchvision, from the mnist extra") from error
     except (OSError, RuntimeError, http.client.HTTPException) as error:
-        if not folder.is_dir():  # another process may have got there first
-            reason = (str(error).strip().splitlines() or [type(error).__name__])[-1]
-            raise DownloadError(f"the download failed ({reason})") from error
-    finally:
-        socket.setdefaulttimeout(timeout)
+        raise DownloadError(f"the download failed ({' '.join(str(error).split())})") from error
     return folder

@@ -1,65 +1,59 @@
 """Writing and reading the command's files so that a kill never leaves half of one."""
 
-import io
+import contextlib
 import os
 import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
 
-def check_writable(flag: str, path: Path) -> None:
-    """Fail now, rather than after the training."""
+def check_output(flag: str, path: Path, is_ours: Callable[[Path], bool]) -> None:
+    """Fail now, rather than after the training, and never replace a file of another kind."""
     if path.is_dir():
         raise IsADirectoryError(f"{flag} {path} is a folder, not a file")
+    if path.is_file() and path.stat().st_size and not is_ours(path):
+        raise FileExistsError(f"{flag} {path} holds something else; remove it or name another file")
     try:
         if path.exists() and not os.access(path, os.W_OK):
             raise PermissionError("it is read-only")
         if path.is_file() or not path.exists():
             _partial(path).touch()
-            _partial(path).unlink(missing_ok=True)
+            _partial(path).unlink(missing_ok=True)  # another rank may have been quicker
     except OSError as error:
         raise type(error)(f"{flag} {path} cannot be written: {error.strerror or error}") from error
 
 
-def resolved(path: Path) -> Path:
-    return Path(os.path.realpath(path))  # Path.resolve raises on a loop of links
-
-
 def _partial(path: Path) -> Path:
-    path = resolved(path)
-    return path.with_name(path.name + ".partial")
+    target = Path(os.path.realpath(path))
+    return target.with_name(f".{target.name}.partial")
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `path` once it is whole."""
     if path.exists() and not path.is_file():  # a pipe or /dev/stdout must not be replaced
-        path.write_bytes(content)
+        with path.open("wb") as stream:
+            yield stream
         return
-    path, partial = resolved(path), _partial(path)
     try:
-        with partial.open("wb") as file:
-            file.write(content)
+        with _partial(path).open("wb") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        os.replace(_partial(path), os.path.realpath(path))
     finally:
-        partial.unlink(missing_ok=True)
-
-
-def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
-    buffer = io.BytesIO()
-    torch.save(state, buffer)
-    write_atomically(path, buffer.getvalue())
+        _partial(path).unlink(missing_ok=True)
 
 
 def load_checkpoint(path: Path) -> Any:
-    content = path.read_bytes()
     try:
-        # torch writes a checksum for each record, but does not read them.
-        damaged = zipfile.ZipFile(io.BytesIO(content)).testzip()
+        with zipfile.ZipFile(path) as archive:
+            damaged = archive.testzip()  # torch writes checksums, but does not read them
         if damaged is None:
-            return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+            return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # the unpickler raises all kinds of errors on foreign bytes
         raise ValueError(f"it is damaged or no checkpoint ({type(error).__name__})") from error
     raise ValueError(f"it is damaged: the checksum of {damaged} does not match")

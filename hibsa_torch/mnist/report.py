@@ -1,6 +1,8 @@
 """What `hibsa mnist` reports: a summary for JSON, the same as text, and a plot."""
 
 import io
+import json
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,8 @@ from . import files
 from .data import Dataset
 from .domains import NAMES, domain_accuracies, domain_of
 from .training import Training
+
+WIDTH, HEIGHT, DPI = 12, 3.6, 120
 
 
 def summarize(training: Training, data: Dataset) -> dict[str, Any]:
@@ -62,30 +66,40 @@ def _described(summary: dict[str, Any]) -> str:
     )
 
 
+def is_summary(path: Path) -> bool:
+    try:
+        return "worst_domain_test_accuracy" in json.loads(path.read_bytes()).keys()  # noqa: SIM118
+    except (ValueError, AttributeError):
+        return False
+
+
+def is_plot(path: Path) -> bool:
+    """Know our plot by its size, in pixels or in points, since not all formats have metadata."""
+    try:
+        return pyplot().imread(path).shape[:2] == (round(HEIGHT * DPI), WIDTH * DPI)
+    except (OSError, SyntaxError):
+        return bool(
+            re.search(rf"{WIDTH * 72}\D.{{0,20}}{HEIGHT * 72:g}".encode(), path.read_bytes())
+        )
+
+
 def check_plot_format(path: Path) -> None:
     """Draw a figure now, since some formats need other programs."""
     try:
-        figure = pyplot().matplotlib.figure.Figure()
-    except ImportError as error:
-        raise ValueError(f"--plot: {error}") from error
-    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"--plot {path} must end in an image format such as .png, .pdf or .svg")
-    figure.suptitle("trial")
-    try:
-        _rendered(figure, path)
+        _figure("trial").savefig(io.BytesIO(), format=path.suffix[1:])
     except Exception as error:  # each backend raises its own kind
-        raise ValueError(f"--plot {path} cannot be drawn here: {error}") from error
+        raise ValueError(f"--plot {path} is no image format that works here: {error}") from error
 
 
-def _rendered(figure: Any, path: Path) -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:].lower(), dpi=120)
-    return content.getvalue()
+def _figure(title: str) -> Any:
+    # Not pyplot's figure, which may need a screen.
+    figure = pyplot().Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure
 
 
 def plot(summary: dict[str, Any], path: Path) -> None:
-    # Not pyplot's figure, which may need a screen.
-    figure = pyplot().matplotlib.figure.Figure(figsize=(12, 3.6), layout="constrained")
+    figure = _figure(f"HiBSA on {summary['dataset']}")
     accuracy, weights, gap = figure.subplots(1, 3)
     history = summary["history"]
     steps = [row["step"] for row in history]
@@ -98,5 +112,5 @@ def plot(summary: dict[str, Any], path: Path) -> None:
     accuracy.legend()
     for axis in (accuracy, weights, gap):
         axis.xaxis.get_major_locator().set_params(integer=True)
-    figure.suptitle(f"HiBSA on {summary['dataset']}", parse_math=False)
-    files.write_atomically(path, _rendered(figure, path))
+    with files.replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:], dpi=DPI)

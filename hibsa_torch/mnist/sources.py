@@ -1,13 +1,14 @@
 """Finding the four files of one data set in a folder or an archive."""
 
-import contextlib
 import os
 import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePath
-from typing import IO, NamedTuple
+from typing import NamedTuple
+
+from .idx import File
 
 PARTS = ("train-images", "train-labels", "t10k-images", "t10k-labels")
 # As deep as data/MNIST/raw/train-images-idx3-ubyte/.
@@ -22,28 +23,6 @@ _TABLE = re.compile(
 )
 # These folders sort one data set's files, and do not tell data sets apart.
 _SORTING = ("raw", "gzip", "train", "test")
-
-
-class File(NamedTuple):
-    """A file on disk, or a member of the archive at `path`."""
-
-    path: Path
-    member: str | None = None
-
-    def __str__(self) -> str:
-        return str(self.path if self.member is None else self.path / self.member)
-
-    @contextlib.contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        if self.member is None:
-            with self.path.open("rb") as file:
-                yield file
-            return
-        try:
-            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
-                yield file
-        except (zipfile.BadZipFile, RuntimeError) as error:  # RuntimeError: needs a password
-            raise ValueError(f"cannot read {self}: {error}") from error
 
 
 class Source(NamedTuple):
@@ -111,17 +90,17 @@ def _paths(root: Path) -> Iterator[Path]:
 
 def _members(path: Path) -> list[tuple[PurePath, File]]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            names = sorted(name for name in archive.namelist() if not name.endswith("/"))
+        archive = zipfile.ZipFile(path)
     except zipfile.BadZipFile as error:
         raise ValueError(f"{path} is no folder, and no whole zip or .npz file") from error
-    return [(PurePath(name), File(path, name)) for name in names]
+    names = sorted(name for name in archive.namelist() if not name.endswith("/"))
+    return [(PurePath(name), zipfile.Path(archive, name)) for name in names]
 
 
 def _single(path: Path) -> File:
     """KMNIST also comes as four .npz files of one array each."""
     members = _members(path) if path.suffix.lower() == ".npz" else []
-    return members[0][1] if members else File(path)
+    return members[0][1] if members else path
 
 
 def _grouped(root: Path, files: Sequence[tuple[PurePath, File]]) -> list[Source]:

@@ -32,7 +32,7 @@ class Settings:
     steps: int = 4000
     batch_size: int = 128
     lr: float = 0.5
-    rho: float = 0.01
+    rho: Any = 0.01
     shift: int = 1
 
     def __post_init__(self) -> None:
@@ -45,9 +45,10 @@ class Settings:
                 f"--batch-size must be even, half for each domain; got {self.batch_size}"
             )
         non_negative("--lr", self.lr)
-        non_negative("--rho", self.rho)
+        if self.rho != "auto":
+            non_negative("--rho", self.rho)
         for name, most in LARGEST.items():
-            if getattr(self, name) > most:
+            if getattr(self, name) != "auto" and getattr(self, name) > most:
                 flag = "--" + name.replace("_", "-")
                 raise ValueError(f"{flag} must be at most {most}, got {getattr(self, name)}")
 

@@ -6,6 +6,7 @@ import signal
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 from hibsa_torch import __version__
 from hibsa_torch.cli import main
@@ -67,15 +68,38 @@ def test_ctrl_c_saves_and_resumes_to_the_same_bits(tmp_path, monkeypatch):
 
 
 def test_a_failed_write_keeps_the_old_checkpoint(tmp_path, monkeypatch):
-    files.save_checkpoint(tmp_path / "c.pt", {"step": 1})
+    torch.save({"step": 1}, tmp_path / "c.pt")
 
     def disk_full(descriptor):
         raise OSError("disk full")
 
     monkeypatch.setattr(os, "fsync", disk_full)
-    with pytest.raises(OSError, match="disk full"):
-        files.save_checkpoint(tmp_path / "c.pt", {"step": 2})
+    with pytest.raises(OSError, match="disk full"), files.replacing(tmp_path / "c.pt") as file:
+        torch.save({"step": 2}, file)
     assert files.load_checkpoint(tmp_path / "c.pt") == {"step": 1}
+    assert os.listdir(tmp_path) == ["c.pt"]
+
+
+def test_rho_auto_trains_and_resumes(tmp_path):
+    flags = ("--rho", "auto", "--checkpoint", tmp_path / "c.pt", "--resume")
+    assert hibsa(*flags, "--steps", 100) == hibsa(*flags, "--steps", 500) == 0
+    last = torch.load(tmp_path / "c.pt")["history"][-1]
+    assert min(last["test_accuracy"]) > 0.8
+    assert last["weights"] != [0.5, 0.5]
+
+
+@pytest.mark.parametrize("name", ["r.json", "r.png", "r.jpg", "r.svg", "r.pdf", "r.eps", "r.ps"])
+def test_an_output_replaces_only_its_own_kind(tmp_path, name):
+    path, flags = tmp_path / name, ("--steps", 1, "--json" if name == "r.json" else "--plot")
+    if name == "r.json":
+        path.write_text('{"my": "notes"}')
+    else:
+        Figure().savefig(path)
+    before = path.read_bytes()
+    assert hibsa(*flags, path) == 2
+    assert path.read_bytes() == before
+    path.unlink()
+    assert hibsa(*flags, path) == hibsa(*flags, path) == 0
 
 
 @pytest.mark.parametrize(
@@ -86,6 +110,8 @@ def test_a_failed_write_keeps_the_old_checkpoint(tmp_path, monkeypatch):
         ("--batch-size 7", "must be even"),
         ("--lr 1e39", "--lr must be at most"),
         ("--batch-size 10000000000000", "--batch-size must be at most"),
+        ("--batch-size 5002", "exceeds the 5000 training images"),
+        ("--json c.pt", "--json c.pt holds something else"),
         ("--json a --plot a/b.png", "--json a is a folder"),
         (f"--json {'x' * 250}", "cannot be written"),
         ("--dataset KMNIST", "needs the folder"),

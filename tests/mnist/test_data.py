@@ -14,7 +14,7 @@ import pytest
 import torch
 from torchvision.datasets import MNIST
 
-from hibsa_torch.mnist import Dataset, Split, domain_of, download, load_mnist, two_domains
+from hibsa_torch.mnist import Dataset, Split, domain_of, load_mnist, two_domains
 from hibsa_torch.mnist.data import SAMPLE_FOLDER
 
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
@@ -179,19 +179,22 @@ def test_download_is_cached(mirror):
 
 def test_a_corrupt_download_is_not_cached(mirror, tmp_path):
     (mirror / "t10k-labels-idx1-ubyte.gz").write_bytes(b"oops")
-    assert load_mnist().is_sample
-    assert list((tmp_path / "cache/hibsa-torch").iterdir()) == []
+    with pytest.warns(UserWarning, match="sample, not full MNIST"):
+        assert load_mnist().is_sample
+    assert [path for path in (tmp_path / "cache").rglob("*") if path.is_file()] == []
 
 
-@pytest.mark.parametrize("silent", [False, True], ids=["refused", "never answers"])
-def test_no_network_gives_the_sample(mirror, monkeypatch, silent):
-    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.2)
+@pytest.mark.parametrize("cleaned", ["*-ubyte*", "t10k-labels*"])
+def test_a_cache_that_lost_files_is_filled_again(mirror, tmp_path, cleaned):
+    load_mnist()
+    for path in list((tmp_path / "cache").rglob(cleaned)):
+        path.unlink()
+    assert not load_mnist().is_sample
+
+
+def test_no_network_gives_the_sample_and_says_so(mirror, monkeypatch):
     with socket.socket() as dead:
         dead.bind(("127.0.0.1", 0))
-        if silent:
-            dead.listen()
         monkeypatch.setattr(MNIST, "mirrors", [f"http://127.0.0.1:{dead.getsockname()[1]}/"])
-        data = load_mnist()
-    assert data.is_sample
-    assert "sample, not full MNIST, because the download failed" in data.source
-    assert socket.getdefaulttimeout() is None
+        with pytest.warns(UserWarning, match="not full MNIST, because the download failed"):
+            assert load_mnist().is_sample

@@ -10,6 +10,9 @@ SAMPLE = load_mnist(sample=True).test[::40]
 TABLE = pd.DataFrame(SAMPLE.images.flatten(1).numpy()).add_prefix("pixel")
 LABELLED = pd.concat([pd.Series(SAMPLE.labels.numpy(), name="label"), TABLE], axis=1)
 PLAIN = LABELLED.to_csv(index=False)
+NAMED = pd.concat(
+    [LABELLED.index.to_series(name="file").map("scan, {}.png".format), LABELLED], axis=1
+)
 FORMS = {
     "header": PLAIN.encode(),
     "no header": LABELLED.to_csv(index=False, header=False).encode(),
@@ -19,7 +22,10 @@ FORMS = {
     "sorted columns": LABELLED.sort_index(axis=1).to_csv(index=False).encode(),
     "shares": LABELLED.assign(**TABLE / 255).to_csv(index=False, sep=";", decimal=",").encode(),
     "spreadsheet": f"My digits,,\n\n{PLAIN},,,\n".replace("\n", "\r\n").encode("utf-8-sig"),
-    "unicode text": LABELLED.to_csv(index=False, sep="\t", quoting=1).encode("utf-16"),
+    "quoted": LABELLED.to_csv(index=False, sep="\t", quoting=1).encode(),
+    "windows title": f"Données\n{PLAIN}".encode("cp1252"),
+    "file names": NAMED.to_csv(index=False).encode(),
+    "two texts, no header": NAMED.assign(by="me").to_csv(index=False, header=False).encode(),
     "gzip": gzip.compress(PLAIN.encode()),
 }
 
@@ -53,6 +59,12 @@ def test_a_competitions_test_file_is_refused_and_its_remedy_works(index, tmp_pat
         (lambda lines: [*lines[:2], "12" + lines[2][1:]], "line 3: the label 12"),
         (lambda lines: [*lines[:2], lines[2].replace(",0,", ",?,", 1)], r"line 3: '\?' is not"),
         (lambda lines: lines[:1], "no images"),
+        (
+            lambda lines: [lines[0], *("seven" + line[1:] for line in lines[1:])],
+            "text as its labels",
+        ),
+        (lambda lines: ["\0".join(line) for line in lines], "not UTF-8 text"),
+        (lambda _: NAMED.to_csv(index=False)[:-1500].splitlines(), r"line 26: \d+ values, not 786"),
     ],
 )
 def test_damage_is_named_by_its_line(damage, message, tmp_path):
