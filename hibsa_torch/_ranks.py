@@ -120,5 +120,8 @@ def sharded_like(full: Tensor, like: Any) -> Tensor:
 
 
 def copy_into(targets: list[Tensor], values: list[Tensor]) -> None:
-    """Copy in one op, shard by shard, since DTensor has no rule for the multi-tensor copy."""
-    torch._foreach_copy_([local_part(t) for t in targets], [local_part(v) for v in values])
+    """Copy in few ops, shard by shard, since DTensor has no rule for the multi-tensor copy."""
+    # Up to torch 2.10, CUDA corrupts such a copy into tensors of several dtypes.
+    for dtype in dict.fromkeys(target.dtype for target in targets):
+        pairs = [pair for pair in zip(targets, values, strict=True) if pair[0].dtype == dtype]
+        torch._foreach_copy_([local_part(t) for t, _ in pairs], [local_part(v) for _, v in pairs])

@@ -1,10 +1,12 @@
 """Small tensor helpers that the whole package shares."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._clock import is_capturing
 from ._ranks import gathered
 
 Scalar = float | Tensor
@@ -16,6 +18,30 @@ _HALF = (torch.float16, torch.bfloat16)
 def widen(tensor: Tensor) -> Tensor:
     """Return half-precision tensors in float32 and all others as they are."""
     return tensor.float() if tensor.dtype in _HALF else tensor
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Return the tensor on `device`. One from the host is sent without waiting for the device."""
+    dtype = dtype or tensor.dtype
+    # Apple's GPUs and a captured graph would read the host's memory after it has been freed.
+    if tensor.device.type != "cpu" or device.type in ("cpu", "mps"):
+        return tensor.to(device, dtype)
+    if torch.compiler.is_compiling() or is_capturing():
+        return tensor.to(device, dtype)
+    # The copy is never in pinned memory, which the caller could refill while it is being read.
+    return tensor.to(dtype, copy=True).to(device, non_blocking=True)
+
+
+def common_device(tensors: Iterable[Tensor]) -> torch.device:
+    """Return the first device other than the host, since small arguments may stay there."""
+    devices = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
+    return devices[0] if devices else torch.device("cpu")
+
+
+def together(tensors: list[Tensor]) -> list[Tensor]:
+    """Return the tensors on their common device."""
+    device = common_device(tensors)
+    return [tensor if tensor.device == device else moved(tensor, device) for tensor in tensors]
 
 
 def as_array(value: Any) -> Any:
@@ -42,7 +68,7 @@ def to_tensor(value: Any, device: str | None = None) -> Tensor:
         parts = [to_tensor(part, device) for part in value]
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"a list holds arrays of shapes {[tuple(p.shape) for p in parts]}")
-        return torch.stack(parts)
+        return torch.stack(together(parts))
     is_complex = torch.as_tensor(value, device=device).is_complex()
     return torch.as_tensor(
         value, dtype=torch.cdouble if is_complex else torch.double, device=device

@@ -11,7 +11,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from ._checks import count, non_negative
-from ._tensors import per_instance, to_tensor, widen
+from ._tensors import moved, per_instance, to_tensor, widen
 from .prox import Ball, Box
 from .prox.base import ProxLike
 
@@ -124,7 +124,8 @@ class _Region:
             radius = per_instance(within.radius.tensor, like)
         else:
             radius = torch.tensor(math.inf, device="cpu")
-        self._radius, self._is_finite = radius.to(zeros), math.isfinite(radius.sum().item())
+        self._radius = moved(radius, zeros.device, zeros.dtype)
+        self._is_finite = math.isfinite(radius.sum().item())
         if not (penalty or self._is_finite):
             raise ValueError(f"the search needs a finite Box, a Ball or a penalty, got {within!r}")
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
@@ -173,7 +174,9 @@ class _Region:
 
 
 def _less(bound: Any, like: Tensor, zeros: Tensor) -> Tensor:
-    return (bound if isinstance(bound, int | float) else to_tensor(bound).to(zeros)) - like
+    if isinstance(bound, int | float):
+        return bound - like
+    return moved(to_tensor(bound), zeros.device, zeros.dtype) - like
 
 
 def _lengths(vectors: Tensor, dims: tuple[int, ...]) -> Tensor:

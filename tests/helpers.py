@@ -13,7 +13,7 @@ from hibsa_torch import HiBSA, RobustLoss
 ROOT = Path(__file__).parent.parent
 
 
-def leaf(values, dtype=torch.float64, device="cpu"):
+def leaf(values, dtype=torch.float64, device=None):
     return torch.as_tensor(values, dtype=dtype, device=device).clone().requires_grad_()
 
 
@@ -44,7 +44,9 @@ def batches(count, dtype=torch.float32):
     """Batches of 12 with groups of 7, 3 and 2, the last of which is only in the second half."""
     generator = torch.Generator().manual_seed(2)
     groups = torch.tensor([0, 0, 1, 0, 0, 0, 2, 1, 0, 2, 1, 0])
-    inputs = torch.randn(count, 12, 4, generator=generator, dtype=dtype)
+    inputs = torch.randn(count, 12, 4, generator=generator, dtype=dtype, device="cpu").to(
+        groups.device
+    )
     return [(x, x.sum(1) * (1 + groups) / 3, groups) for x in inputs]
 
 

@@ -15,6 +15,7 @@ from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
 from .advice.constraints import ConstraintAdvice, Look
+from .inputs.checks import Checks
 from .inputs.constraint_layout import Layout, flat_values, measurements, per_constraint
 from .inputs.unevaluated import shield
 from .ledger import Record, Totals, Update
@@ -139,9 +140,10 @@ class ConstrainedLoss(WeightedLoss):
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise ValueError(f"the loss must be a scalar tensor, got {got}")
         loss = gathered(loss).reshape(())
-        parts, place = flat_values(self._layouts, loss, (inequalities, equalities), index)
+        both = inequalities, equalities
+        parts, place, outside = flat_values(self._layouts, loss, both, index, self._checks)
         given = self._adopt(torch.cat(parts))
-        place = None if place is None else place.to(given.device)
+        given = given if outside is None else given.masked_fill(outside, torch.nan)
         evaluated = given.isfinite()
         values, holders = torch.where(evaluated, given, 0), evaluated.to(given.dtype)
         if values.requires_grad and not torch.compiler.is_compiling():
@@ -149,6 +151,7 @@ class ConstrainedLoss(WeightedLoss):
         seen, counts = values.detach(), holders
         if not (isinstance(measured, tuple) and not measured):
             seen = measurements(measured, given.detach(), self._layouts, place is not None)
+            seen = seen if outside is None else seen.masked_fill(outside, torch.nan)
             seen, counts = seen.nan_to_num(0, 0, 0), seen.isfinite().to(given.dtype)
             values = values - values.detach() + seen
         if not self._is_learning(values.requires_grad or loss.requires_grad):
@@ -184,6 +187,7 @@ class ConstrainedLoss(WeightedLoss):
         """
         means = self.statistics["mean"].masked_fill(self.statistics["visits"] == 0, torch.nan)
         rows = torch.stack([self.weights, means, self._met(tolerance)], 1).tolist()
+        self._checks.raise_for_earlier()
         return {
             f"{prefix}{self._label(entry)}/{key}": value
             for entry, row in enumerate(rows)
@@ -238,6 +242,7 @@ class ConstrainedLoss(WeightedLoss):
         self._unit = (
             torch.zeros_like(like) if self._given_unit is None else self._given_unit.to(like)
         )
+        self._checks = Checks()
         self._scratch = like.new_zeros(_VALUE_ROWS, len(like))
 
     def _label(self, entry: int) -> str:

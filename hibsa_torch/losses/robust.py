@@ -16,7 +16,7 @@ from .advice.groups import GroupAdvice
 from .inputs.group_units import per_group
 from .inputs.grouping import SOME_SAMPLES, Grouping, joined
 from .inputs.names import names_and_count
-from .inputs.unevaluated import finite_groups, has_failed
+from .inputs.unevaluated import finite_groups
 from .ledger import Announcement, Record, Totals, Update
 from .rules import auto_weights, start_size
 from .rules import weights as fixed_weights
@@ -126,9 +126,9 @@ class RobustLoss(WeightedLoss):
             sums = sums.addcmul(sizes, self._reference, value=-1)
         if not self._is_learning(sums.requires_grad):
             return self._evaluate(sums, sizes)
-        bad = None
+        bad = failed = None
         if self.auto:
-            sums, sizes, bad = finite_groups(sums, sizes, groups is not None)
+            sums, sizes, bad, failed = finite_groups(sums, sizes)
         plan = self._ledger.plan
         scores = scores if plan is None else plan.scores_for(scores)
         if not torch.compiler.is_compiling():
@@ -148,7 +148,7 @@ class RobustLoss(WeightedLoss):
         if ranks == 1 and bad is None and not follows_batch:
             return self._ledger.record(sums.dot(shares), Record(totals, update))
         value = y.dot(update.state["last_losses"]) if follows_batch else shares.dot(loss_sums)
-        value = value if bad is None else value.masked_fill(has_failed(bad, sizes), torch.nan)
+        value = value if failed is None else value.masked_fill(failed, torch.nan)
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         shares = ranks * shares if ranks > 1 else shares
         return self._ledger.record_linear(sums, shares, value, Record(totals, update))
@@ -191,7 +191,7 @@ class RobustLoss(WeightedLoss):
             is_matrix = self._grouping.is_matrix(ids, joined("losses", values))
             own, matrix = (None, ids) if is_matrix else (ids, None)
             pair = self.sums_and_counts(values, own, sample_weights=weights, membership=matrix)
-            rows.append(torch.stack(finite_groups(*pair, True)[:2] if self.auto else pair))
+            rows.append(torch.stack(finite_groups(*pair)[:2] if self.auto else pair))
         sums, sizes = torch.stack(rows).sum(0)
         sums = sums if self._reference is None else sums - sizes * self._reference
         totals = self._over_ranks(self._totals(sums, sizes, scores))[0]
@@ -216,6 +216,7 @@ class RobustLoss(WeightedLoss):
         total = state["total"].masked_fill(state["total"] < SOME_SAMPLES**0.5, 0)
         means = means.masked_fill(~known & (self.seen <= 0), torch.nan)
         rows = torch.stack([self.weights, means, total], 1).tolist()
+        self._grouping.checks.raise_for_earlier()
         return {
             f"{prefix}{name}/{key}": value
             for name, row in zip(self.names or range(self.num_groups), rows, strict=True)

@@ -201,6 +201,9 @@ class Storage(nn.Module):
         super().__setstate__(state)
         if "_steps" not in state:
             migrate_loss(self)
+        scored = vars(self).get("_scored", False)
+        self._placed(self.weights)  # the helpers of another release may differ
+        vars(self)["_scored"] = scored
         self._remember_buffers()
 
     def _on_meta(self) -> list[str]:

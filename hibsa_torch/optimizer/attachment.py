@@ -171,7 +171,7 @@ class Attachment:
             overflow = None
         on_device = overflow is not None or self._capturable
         clock.move_to(self.loss.weights.device if on_device else None)
-        skipped = None if overflow is None else (overflow != 0).to(self.loss.weights.device)
+        skipped = None if overflow is None else (overflow != 0).any().to(self.loss.weights.device)
         undo = None if skipped is None else undone_if(skipped, side.learned())
         r = clock.next()
         side.end_step(r, *side.group.rates(r))

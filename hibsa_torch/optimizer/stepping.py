@@ -57,11 +57,12 @@ class Stepping(Optimizer):
         return plain and all(side.handles_scaling() for side in sides)
 
     def _scaled_step(self, scale: Tensor | None, overflow: Tensor) -> None:
+        overflow = overflow.reshape(())  # FSDP's has a dimension
         problem, skipped = self._problem, overflow != 0
         problem.clock.move_to(overflow.device)
         for param in (param for y in problem.ys for param in y.params()):
             if scale is not None and param.grad is not None:
-                param.grad = param.grad / scale
+                param.grad = param.grad / scale.reshape(())
         undo = undone_if(skipped, [tensor for y in problem.ys for tensor in y.learned()])
         iteration = self._begin(on_device=True)
         with problem.x.scaled(scale, overflow):

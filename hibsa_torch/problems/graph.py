@@ -34,6 +34,7 @@ def checked_edges(edges: Any, agents: int) -> Tensor:
 
 def random_edges(agents: int, generator: torch.Generator) -> list[tuple[int, int]]:
     """Draw a random tree, and add each other edge with probability 2 / agents."""
-    edges = {(int(torch.randint(j, (), generator=generator)), j) for j in range(1, agents)}
-    extra = (torch.rand(agents, agents, generator=generator) < 2 / agents).triu(1)
+    with generator.device:
+        edges = {(int(torch.randint(j, (), generator=generator)), j) for j in range(1, agents)}
+        extra = (torch.rand(agents, agents, generator=generator) < 2 / agents).triu(1)
     return sorted(edges | {(i, j) for i, j in extra.nonzero().tolist()})

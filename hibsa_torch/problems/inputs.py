@@ -86,7 +86,8 @@ class Draws:
 
     def normal(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         shape = (*self._batch, *(count("a size", size) for size in shape))
-        return torch.randn(shape, generator=self.generator, dtype=dtype)
+        draws = torch.randn(shape, generator=self.generator, dtype=dtype, device="cpu")
+        return draws.to(torch.get_default_device())
 
     def rayleigh_gains(self, *shape: int) -> Tensor:
         return self.normal(*shape, dtype=torch.complex128).abs().square()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Scalar, broadcasts_to, to_tensor
+from .._tensors import Scalar, broadcasts_to, moved, to_tensor
 
 
 class Operand:
@@ -50,7 +50,7 @@ class Operand:
             return self.number
         key = (point.device, point.real.dtype)
         if key not in self._copies:
-            self._copies[key] = self.tensor.to(*key)
+            self._copies[key] = moved(self.tensor, *key)
         value = self._copies[key]
         target = list(point.shape)
         if self._per_vector and dim is None:

@@ -14,7 +14,7 @@ from .gradients import check_proxes, with_gradients
 from .problem.bounds import prox_from
 from .problem.functions import MinimaxProblem, Problem
 from .problem.honesty import has_hidden_slope
-from .problem.side import Side
+from .problem.side import Side, unpacked
 from .recovery import recover
 from .result import Result
 from .route import default_method
@@ -68,7 +68,8 @@ def minimax(
             raise TypeError(f"{name} must be a function of x, got {function!r}")
 
     def pose() -> Problem:
-        return MinimaxProblem(functions, Side("x0", x0, prox_from(prox, bounds), batched), data, y0)
+        x = Side("x0", x0, prox_from(prox, bounds), batched, y0, data)
+        return MinimaxProblem(functions, x, data, y0)
 
     return _run(pose, tol, max_iter, steps, differentiable, history, callback, progress)
 
@@ -120,8 +121,9 @@ def solve(
     """
 
     def pose() -> Problem:
-        x, y = Side("x0", x0, min_prox, batched), Side("y0", y0, max_prox, batched)
-        return Problem(f, x, y, data)
+        y_start = unpacked(y0)
+        x = Side("x0", x0, min_prox, batched, y_start, data)
+        return Problem(f, x, Side("y0", y_start, max_prox, batched, x.origin), data)
 
     return _run(pose, tol, max_iter, steps, differentiable, history, callback, progress)
 

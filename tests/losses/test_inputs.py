@@ -76,7 +76,7 @@ def test_group_losses_as_a_list_or_a_dict():
         ((4,), {"groups": [1]}, "each of the 4 samples"),
         ((3,), {"groups": [[0, 1]] * 3}, "membership="),
         ((3,), {"groups": ["a", "a", "c"]}, "unknown group 'c'"),
-        ((3,), {"groups": IDS, "sample_weights": [1, -1, 1]}, "non-negative, got -1"),
+        ((3,), {"groups": IDS, "sample_weights": [1, -1, 1]}, "non-negative and finite, got -1"),
         ((3,), {"membership": np.ones((2, 3))}, "2 columns"),
         ((3,), {"groups": IDS, "scores": FLAT}, r"pair \(scores, groups\)"),
         ((2,), {"sample_weights": [1, 1]}, "need groups"),

@@ -1,6 +1,5 @@
 """Gradients of solutions, against differences of fresh solves and of Clarabel's."""
 
-import cvxpy as cp
 import pytest
 import torch
 
@@ -73,6 +72,7 @@ def test_a_quadratic_program_against_clarabel(repeated):
 
     def clarabel(inputs, _):
         target, rows, limits = (tensor.numpy() for tensor in inputs)
+        cp = pytest.importorskip("cvxpy")
         x = cp.Variable(4)
         posed = cp.Problem(
             cp.Minimize(cp.sum_squares(x - target)), [rows @ x <= limits, sum(x) == 1]

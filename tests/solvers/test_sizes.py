@@ -2,16 +2,17 @@
 
 from unittest import mock
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from scipy.signal import remez
-from tasks.sized_problems import highs, largest_residual, low_pass_terms, sized
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from hibsa_torch import minimax, prox
 from tests.helpers import assert_near
+
+cp = pytest.importorskip("cvxpy")
+from tasks.sized_problems import highs, largest_residual, low_pass_terms, sized  # noqa: E402
 
 pytestmark = pytest.mark.usefixtures("float64")
 

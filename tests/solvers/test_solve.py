@@ -1,4 +1,3 @@
-import cvxpy as cp
 import pytest
 import torch
 from tasks.minimax_problems import rosen_suzuki
@@ -7,6 +6,7 @@ from hibsa_torch import prox, solve
 from hibsa_torch.solvers.envelope import iteration as adaptive
 from tests.helpers import assert_near
 
+cp = pytest.importorskip("cvxpy")
 pytestmark = pytest.mark.usefixtures("float64")
 
 

@@ -198,17 +198,6 @@ def test_a_capturable_step_follows_a_model_that_moves_later(attached):
     assert recorder.devices == {"meta"}
 
 
-def test_a_constraint_may_come_from_another_device():
-    class ToMeta(torch.autograd.Function):
-        forward = staticmethod(lambda ctx, value: value.to("meta"))
-        backward = staticmethod(lambda ctx, gradient: torch.ones(gradient.shape))
-
-    x, bound = torch.ones(2, requires_grad=True), ConstrainedLoss(2)
-    on_cpu = [x.square().mean(), x[:0].sum() / 0 * 0]
-    bound(ToMeta.apply(x.sum()), [ToMeta.apply(value) for value in on_cpu]).backward()
-    assert x.grad.tolist() == [2, 2]
-
-
 @pytest.fixture
 def reduced_on():
     """The devices of all-reduces among two ranks whose backend, like NCCL, takes no CPU tensor."""

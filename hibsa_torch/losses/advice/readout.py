@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Readout:
-    """Values are sent off now and taken once they have arrived, so use them only for advice."""
+    """Values are sent off now and taken once they have arrived, so no result may rest on them."""
 
     def __init__(self) -> None:
         self._sent: list[tuple[Any, Tensor, Any]] = []

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..._checks import count
 from ..._ranks import gathered
-from ..._tensors import to_tensor
+from ..._tensors import common_device, moved, to_tensor, together
+from .checks import Checks
 from .grouping import joined
 from .names import checked_names, unknown
 
@@ -61,7 +62,7 @@ class Layout:
             return like.new_full((size,), torch.nan)
         value = gathered(value)
         part = joined(self.kind, value)
-        return (part if part is value else part.to(like)).reshape(-1)
+        return (part if part is value else part.to(like.dtype)).reshape(-1)
 
 
 def per_constraint(name: str, given: Any, layouts: list[Layout], default: float) -> Tensor:
@@ -86,7 +87,7 @@ def measurements(given: Any, proxies: Tensor, layouts: list[Layout], indexed: bo
         return torch.full_like(proxies, torch.nan)
     if not isinstance(given, Mapping):
         parts = Layout("measured values", len(proxies)).values(given, proxies)
-        return torch.cat([part.detach().to(proxies) for part in parts])
+        return torch.cat([moved(part.detach(), proxies.device, proxies.dtype) for part in parts])
     if indexed:
         raise ValueError("with index, measured must be a tensor or a list, not a dict")
     values, places = proxies.clone(), _places(layouts)
@@ -95,7 +96,7 @@ def measurements(given: Any, proxies: Tensor, layouts: list[Layout], indexed: bo
             raise unknown("constraint", name, places)
         size = places[name].stop - places[name].start
         (part,) = Layout("measured values", {name: size}).values({name: value}, proxies)
-        values[places[name]] = part.detach().to(proxies)
+        values[places[name]] = moved(part.detach(), proxies.device, proxies.dtype)
     return values
 
 
@@ -110,12 +111,16 @@ def _places(layouts: list[Layout]) -> dict[str, slice]:
 
 
 def flat_values(
-    layouts: list[Layout], loss: Tensor, given: tuple[Any, Any], index: Any
-) -> tuple[list[Tensor], Tensor | None]:
-    """Return the values as flat tensors, and with `index` their multipliers' places."""
+    layouts: list[Layout], loss: Tensor, given: tuple[Any, Any], index: Any, checks: Checks
+) -> tuple[list[Tensor], Tensor | None, Tensor | None]:
+    """Return the values as flat tensors, and with `index` their multipliers' places.
+
+    The third result marks the entries of an index on a device that are out of range.
+    """
     if index is None:
         pairs = zip(layouts, given, strict=True)
-        return [part for layout, values in pairs for part in layout.values(values, loss)], None
+        parts = [part for layout, values in pairs for part in layout.values(values, loss)]
+        return together([loss, *parts])[1:], None, None
     kinds = [kind for kind in (0, 1) if not isinstance(given[kind], tuple) or given[kind]]
     if len(kinds) != 1:
         raise ValueError("with index, pass either inequalities or equalities")
@@ -124,8 +129,14 @@ def flat_values(
     if index.is_floating_point() or index.dtype == torch.bool:
         raise TypeError(f"index must hold integers, got {index.dtype}")
     index = index.reshape(-1).long()
-    if index.is_cpu and not torch.compiler.is_compiling():
-        for wrong in index[(index < 0) | (index >= layout.size)][:1].tolist():
-            raise ValueError(f"index {wrong} is out of range for {layout.size} {layout.kind}")
-    parts = layout.values(given[kinds[0]], loss, expected=len(index))
-    return parts, index + kinds[0] * layouts[0].size
+    message = f"index {{}} is out of range for {layout.size} {layout.kind}"
+    checks.refuse(index, lambda entries: (entries < 0) | (entries >= layout.size), message)
+    parts = together([loss, *layout.values(given[kinds[0]], loss, expected=len(index))])[1:]
+    offset, device = kinds[0] * layouts[0].size, common_device(parts)
+    if index.is_cpu:
+        return parts, moved(index + offset, device), None
+    if not layout.size:
+        raise ValueError(f"got an index, but the loss has no {layout.kind}")
+    index = moved(index, device)
+    inside = index.clamp(0, layout.size - 1)
+    return parts, inside + offset, inside != index

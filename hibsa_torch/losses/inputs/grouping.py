@@ -9,15 +9,14 @@ from torch import Tensor
 
 from ..._clock import is_recording
 from ..._ranks import gathered
-from ..._tensors import as_array, to_tensor
+from ..._tensors import as_array, moved, to_tensor, together
+from .checks import Checks
 from .names import unknown
 
 IGNORED = -100
 
 # Counts start here and not at zero, so that they can be divided by as they are.
 NO_SAMPLES, SOME_SAMPLES = 1e-20, 1e-15
-# Negative ids index the table of bins from its end. Down to minus this, none meets a real id.
-_NEGATIVE_IDS = 2**14
 
 
 class Grouping:
@@ -28,10 +27,8 @@ class Grouping:
     def __init__(self, names: Sequence[str] | None, like: Tensor) -> None:
         self.size = size = len(like)
         self._ids = None if names is None else {name: id_ for id_, name in enumerate(names)}
-        # The last bin takes the ignored samples. A wrong id leads past it, which torch refuses.
-        self._bins = torch.full((2 * size + _NEGATIVE_IDS,), size + 1, device=like.device)
-        self._bins[:size].copy_(torch.arange(size, device=like.device))
-        self._bins[IGNORED].fill_(size)
+        self.checks = Checks()
+        # The last bin takes the ignored samples.
         self._no_sums = like.new_zeros(size + 1)
         self._no_counts = like.new_full((size + 1,), NO_SAMPLES)
         self._unbinned = self._no_sums[:size], self._no_counts[:size]
@@ -64,7 +61,7 @@ class Grouping:
         return self._added_up(ids, losses, sizes)
 
     def by_membership(self, losses: Tensor, matrix: Any, weights: Any) -> tuple[Tensor, Tensor]:
-        matrix = _non_negative("membership", to_tensor(self.in_order(matrix))).to(losses)
+        matrix = self._non_negative("membership", to_tensor(self.in_order(matrix)), losses)
         if matrix.ndim < 2 or matrix.shape[-1] != self.size:
             raise ValueError(
                 f"membership must have one row for each sample and {self.size} columns, "
@@ -81,7 +78,9 @@ class Grouping:
     def by_means(self, means: Tensor, counts: Any, name: str = "losses") -> tuple[Tensor, Tensor]:
         sizes = self._one.expand(self.size)
         if counts is not None:
-            sizes = _non_negative("counts", to_tensor(self.in_order(counts, 0))).detach().to(means)
+            sizes = self._non_negative(
+                "counts", to_tensor(self.in_order(counts, 0)), means
+            ).detach()
         for label, tensor in ((name, means), ("counts", sizes)):
             if tensor.shape not in ((self.size,), (self.size, 1)):
                 raise ValueError(
@@ -99,16 +98,16 @@ class Grouping:
         given = joined("losses", list(means.values()))
         if not means or given.shape != ids.shape:
             raise ValueError("a dict of losses needs one scalar for each group that it names")
-        ids, zeros = ids.to(given.device), given.new_zeros(self.size)
+        ids, zeros = moved(ids, given.device), given.new_zeros(self.size)
         return zeros.index_add(0, ids, given), zeros.index_fill(0, ids, 1)
 
     def by_scores(self, scores: Any) -> tuple[Tensor, Tensor]:
         """Take one score for each group, or a pair of per-sample scores and their groups."""
         is_pair = isinstance(scores, tuple) and len(scores) == 2 and hasattr(scores[0], "__len__")
         if is_pair and getattr(scores[0], "ndim", None) != 0:
-            values = to_tensor(scores[0]).detach().to(self._one)
+            values = self._like_weights(to_tensor(scores[0]))
             return self.by_ids(values, scores[1], values.isfinite())
-        values = joined("scores", self.in_order(scores, math.nan)).detach().to(self._one)
+        values = self._like_weights(joined("scores", self.in_order(scores, math.nan)))
         if values.shape != (self.size,):
             raise ValueError(
                 f"scores must have shape ({self.size},), got {tuple(values.shape)}; "
@@ -171,7 +170,7 @@ class Grouping:
     def _weighted(self, losses: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
         if weights is None:
             return losses, self._one.expand(losses.shape)
-        sizes = _non_negative("sample_weights", to_tensor(weights)).detach().to(losses)
+        sizes = self._non_negative("sample_weights", to_tensor(weights), losses).detach()
         sizes = _spread("sample_weights", sizes, losses.shape)
         return torch.where(sizes > 0, losses, 0) * sizes, sizes
 
@@ -183,22 +182,33 @@ class Grouping:
                 return sums.index_add(0, ids, losses), counts.index_add(0, ids, sizes)
             except (IndexError, RuntimeError):
                 self._ids_are_bins = False
-        try:
-            bins = self._bins[ids if ids.device == self._device else ids.to(self._device)]
-            sums = self._no_sums.index_add(0, bins, losses)
-        except (IndexError, RuntimeError):
-            self._refuse_wrong_ids(ids)
-            raise
+        ids = ids if ids.is_cpu else moved(ids, self._device)
+        message = (
+            f"group id {{}} is out of range for num_groups={self.size}; "
+            f"ids start at 0, and {IGNORED} marks a sample to ignore"
+        )
+        self.checks.refuse(ids, self._is_wrong_id, message)
+        bins = moved(ids.clamp(-1, self.size).remainder(self.size + 1), self._device)
+        sums = self._no_sums.index_add(0, bins, losses)
         counts = self._no_counts.index_add(0, bins, sizes)
         return sums.narrow(0, 0, self.size), counts.narrow(0, 0, self.size)
 
-    def _refuse_wrong_ids(self, ids: Tensor) -> None:
-        wrong = ids[((ids < 0) | (ids >= self.size)) & (ids != IGNORED)]
-        if len(wrong):
-            raise ValueError(
-                f"group id {wrong[0].item()} is out of range for num_groups={self.size}; "
-                f"ids start at 0, and {IGNORED} marks a sample to ignore"
-            ) from None
+    def _is_wrong_id(self, ids: Tensor) -> Tensor:
+        return ((ids < 0) | (ids >= self.size)) & (ids != IGNORED)
+
+    def _non_negative(self, name: str, values: Tensor, like: Tensor) -> Tensor:
+        """Return the values like `like`, with zero for any that will be refused later."""
+        if values.dtype == torch.bool:
+            return moved(values, like.device, like.dtype)
+        values = values if values.is_cpu else moved(values, like.device)
+        self.checks.refuse(
+            values, _is_no_amount, f"{name} must be non-negative and finite, got {{}}"
+        )
+        values = moved(values, like.device, like.dtype)
+        return values if values.is_cpu else values.clamp(min=0).nan_to_num(0, 0)
+
+    def _like_weights(self, values: Tensor) -> Tensor:
+        return moved(values.detach(), self._device, self._one.dtype)
 
 
 def joined(name: str, values: Any) -> Tensor:
@@ -215,8 +225,8 @@ def joined(name: str, values: Any) -> Tensor:
         raise TypeError(f"{name} must be tensors or numbers, got {values!r}") from None
     target = torch.empty(0) if like is None else like
     pairs = zip(parts, values, strict=True)
-    flat = [(part if part is value else part.to(target)).reshape(-1) for part, value in pairs]
-    return torch.cat(flat) if flat else target
+    flat = [(part if part is value else part.to(target.dtype)).reshape(-1) for part, value in pairs]
+    return torch.cat(together(flat)) if flat else target
 
 
 def _spread(name: str, values: Tensor, shape: torch.Size, check_only: bool = False) -> Tensor:
@@ -243,8 +253,5 @@ def _without_last_ones(shape: torch.Size) -> tuple[int, ...]:
     return sizes
 
 
-def _non_negative(name: str, values: Tensor) -> Tensor:
-    # On another device, looking would mean waiting for it.
-    if values.is_cpu and not torch.compiler.is_compiling() and not (values >= 0).all():
-        raise ValueError(f"{name} must be non-negative, got {values.min().item()}")
-    return values
+def _is_no_amount(values: Tensor) -> Tensor:
+    return ~((values >= 0) & (values < math.inf))

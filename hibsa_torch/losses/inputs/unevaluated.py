@@ -17,8 +17,19 @@ from .grouping import NO_SAMPLES, SOME_SAMPLES
 
 # Prefixes of the backward nodes of ops that sum samples up, or that pick some of them.
 _REDUCTIONS = ("Sum", "Nansum", "Mean", "Dot", "Mv", "Mm", "Var", "Std", "Index", "Scatter")
-# Those of a model's last layer, where the losses' own ops have ended.
-_LAYERS = ("Addmm", "Mm", "Mv", "Bmm", "Linear", "Convolution", "Embedding", "torch::")
+_COMPILED = "CompiledFunction"
+# Those of a model's last layer, where the losses' own ops have ended. A softmax counts as one:
+# it is not finite only if the model's output is not, and cleaning it would copy all the logits.
+_LAYERS = (
+    *("Addmm", "Mm", "Mv", "Bmm", "Linear", "Convolution", "Embedding", "LogSoftmax", "Native"),
+    *("Cudnn", "torch::", _COMPILED),
+)
+# Those that only pass gradients on, and so make no NaN of their own.
+_HARMLESS = (
+    *("View", "UnsafeView", "Reshape", "Slice", "Select", "Squeeze", "Unsqueeze", "Expand"),
+    *("Transpose", "Permute", "Clone", "ToCopy", "Cat", "Stack", "AddBackward", "SubBackward"),
+    *("Neg", "Sum", "Mean", "IndexAdd", "IndexBackward", "Gather", "MaskedFill", "Where", "Nll"),
+)
 # Constraints are a few scalar ops away from their sums. A longer walk would enter the model.
 _MOST_NODES = 64
 
@@ -30,35 +41,32 @@ def shield(parts: list[Tensor], complete: Tensor) -> None:
             node.register_prehook(partial(_cleaned, complete))
 
 
-def finite_groups(sums: Tensor, counts: Tensor, per_sample: bool) -> tuple[Tensor, Tensor, Any]:
-    """Return the sums and counts with non-finite groups absent, and those groups or None.
+def finite_groups(sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Any, Any]:
+    """Return the sums and counts with non-finite groups absent, those groups, and a failure flag.
 
-    If several are bad and none is good, the model is at fault, and its gradient shows that.
+    The last two are None if all groups are known to be finite. The flag says that x's gradient is
+    not to be trusted, which the loss must show. If several groups are bad and none is good, the
+    model is at fault. And no hook reaches into a compiled graph.
     """
     eager = not torch.compiler.is_compiling()
     if eager and type(sums) is Tensor and sums.is_cpu and math.isfinite(_total(sums)):
-        return sums, counts, None
+        return sums, counts, None, None
     bad = ~(sums.detach().abs() < torch.inf)
-    counts = counts.masked_fill(bad, NO_SAMPLES)
-    # On another device the hooks would copy every logit's gradient in every step.
-    if eager and (sums.is_cpu or not per_sample):
-        _shield_losses(sums, ~bad.any() | has_failed(bad, counts))
-    return sums.masked_fill(bad, 0), counts, bad
+    counts, number = counts.masked_fill(bad, NO_SAMPLES), bad.sum()
+    # Missing targets make NaNs in the losses' own ops too, down to the last layer.
+    nodes = list(_nodes_up_to(_LAYERS, [sums], _MOST_NODES * len(sums))) if eager else []
+    exposed = [node for node in nodes if not node.name().startswith(_LAYERS + _HARMLESS)]
+    if not eager or (not exposed and any(node.name().startswith(_COMPILED) for node in nodes)):
+        return sums.masked_fill(bad, 0), counts, bad, number > 0
+    failed = (number > 1) & (counts.amax() < SOME_SAMPLES)
+    complete = (number == 0) | failed if exposed else failed
+    for node in exposed:
+        node.register_hook(lambda gradients, _: _cleaned(complete, gradients))
+    return sums.masked_fill(bad, 0), counts, bad, failed
 
 
 def _total(values: Tensor) -> float:
     return sum(values.tolist()) if values.shape[0] < 100 else values.sum().item()
-
-
-def has_failed(bad: Tensor, counts: Tensor) -> Tensor:
-    return (bad.sum() > 1) & (counts.amax() < SOME_SAMPLES)
-
-
-def _shield_losses(sums: Tensor, complete: Tensor) -> None:
-    """Do `shield` for every op down to the last layer, as missing targets make NaNs there too."""
-    for node in _nodes_up_to(_LAYERS, [sums], _MOST_NODES * len(sums)):
-        if not node.name().startswith(_LAYERS):
-            node.register_hook(lambda gradients, _: _cleaned(complete, gradients))
 
 
 def _nodes_up_to(last: tuple[str, ...], parts: list[Tensor], most: int) -> Iterator[Any]:
@@ -76,8 +84,8 @@ def _nodes_up_to(last: tuple[str, ...], parts: list[Tensor], most: int) -> Itera
 
 def _cleaned(complete: Tensor, gradients: tuple[Any, ...]) -> tuple[Any, ...]:
     def clean(gradient: Tensor) -> Tensor:
-        if gradient.device != complete.device:  # an infinity there is an overflow, and must show
-            return gradient.masked_fill(gradient.isnan(), 0)
-        return torch.where(complete, gradient, gradient.nan_to_num(0, 0, 0))
+        if gradient.is_sparse:
+            return gradient
+        return torch.where(complete.to(gradient.device), gradient, gradient.nan_to_num(0, 0, 0))
 
     return tuple(gradient if gradient is None else clean(gradient) for gradient in gradients)

@@ -47,7 +47,7 @@ def received_rows(direct: Tensor, gains: Any, limits: Any) -> Tensor:
 
 def _members(groups: Any, users: int) -> Tensor:
     """Return members[group, k], from a list of each group's transmitters."""
-    members = torch.zeros(len(groups), users)
+    members = torch.zeros(len(groups), users, device="cpu")
     for row, group in zip(members, groups, strict=True):
         if not hasattr(group, "__len__") or getattr(group, "ndim", 1) == 0:
             raise ValueError(
@@ -58,5 +58,5 @@ def _members(groups: Any, users: int) -> Tensor:
         require("groups", numbers, fits, f"transmitters' numbers from 0 to {users - 1}")
         if len(numbers.unique()) < len(numbers):
             raise ValueError(f"groups must list each transmitter's number once, got {group!r}")
-        row[numbers.long()] = 1
+        row[numbers.long().cpu()] = 1
     return members

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, is_tensor
 
 from ..._tensors import to_tensor
 from ..rows import Rows
@@ -12,10 +13,12 @@ from ..rows import Rows
 class Data(Rows):
     """Per-instance data: a tensor, or a tuple, list or dict of tensors."""
 
-    def __init__(self, given: Any, instances: int | None) -> None:
-        self.given = given
+    def __init__(self, given: Any, instances: int | None, device: torch.device) -> None:
+        self.given, self._device = given, device
         if instances is not None:
-            self.given = _map(given, lambda part: _checked_data(part, instances))
+            self.given = _map(given, lambda part: _checked_data(part, instances).to(device))
+        elif any(part.device != device for part in tensors_in(given)):
+            self.given = _map(given, lambda part: part.to(device) if is_tensor(part) else part)
 
     def use_tensors(self) -> bool:
         """Turn NumPy arrays into tensors. Return whether there were any."""
@@ -25,19 +28,24 @@ class Data(Rows):
             if isinstance(part, Tensor) or not hasattr(part, "__array__"):
                 return part
             arrays.append(part)
-            return to_tensor(part)
+            return to_tensor(part).to(self._device)
 
         given = _map(self.given, converted)
         self.given = given if arrays else self.given
         return bool(arrays)
 
     def requires_grad(self) -> bool:
-        found: list[Any] = []
-        _map(self.given, lambda part: found.append(getattr(part, "requires_grad", False)))
-        return any(found)
+        return any(part.requires_grad for part in tensors_in(self.given))
 
     def keep(self, rows: Tensor) -> "Data":
-        return Data(_map(self.given, lambda part: part[rows.to(part.device)]), None)
+        return Data(_map(self.given, lambda part: part[rows]), None, self._device)
+
+
+def tensors_in(data: Any) -> list[Tensor]:
+    if isinstance(data, Mapping | list | tuple):
+        parts = data.values() if isinstance(data, Mapping) else data
+        return [tensor for part in parts for tensor in tensors_in(part)]
+    return [data] if is_tensor(data) else []
 
 
 def _map(data: Any, function: Callable[[Any], Any]) -> Any:

@@ -49,7 +49,8 @@ class Problem(Rows):
         if len(x.instances) != len(y.instances):
             raise ValueError(f"x0 has {len(x.instances)} instances and y0 has {len(y.instances)}")
         self.function, self.x, self.y = function, x, y
-        self.data = None if data is None else Data(data, len(x.instances) if x.batched else None)
+        instances = len(x.instances) if x.batched else None
+        self.data = None if data is None else Data(data, instances, x.origin.device)
         self.eps = torch.finfo(torch.float64).eps
         self._note_precision(x.precision, y.precision)
 
@@ -340,4 +341,4 @@ def _call(
             f"the result of {name} has no gradient: compute it from x with torch ops"
         )
     problem._note_precision(result.dtype)
-    return (result[instances] if padded else result).to(problem.x.dtype), parts
+    return (result[instances] if padded else result).to(problem.x.origin), parts

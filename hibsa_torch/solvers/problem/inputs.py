@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._tensors import together
 from ..rows import joined
 
 _OWN_JACOBIAN = (
@@ -21,6 +22,8 @@ def explained(function: Callable[..., Any], *arguments: Any) -> Any:
         text = str(error)
         if "numpy" in text.lower():
             raise TypeError(f"the function uses NumPy on x ({text}); {_OWN_JACOBIAN}") from error
+        if "same device" in text:
+            raise RuntimeError(f"{text}; put a start on the function's device") from error
         if "dtype" in text or "scalar type" in text or "Double" in text:
             raise TypeError(
                 f"the function mixes precisions ({text}); give the start and the function's "
@@ -54,4 +57,4 @@ def as_rows(name: str, result: Any, instances: int | None) -> tuple[Tensor, list
             raise ValueError(f"{name} must return shape {wanted}, got {tuple(part.shape)}")
         rows.append(part.reshape(instances or 1, -1))
     sizes = [(key, row.shape[1]) for key, row in zip(parts, rows, strict=True)]
-    return joined(rows), sizes
+    return joined(together(rows)), sizes

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import to_tensor
+from ..._tensors import common_device, to_tensor
 from ...prox.base import check_prox
 from ...updates import residuals
 from ..rows import Rows, dot, joined
 from .block import Block, flatten
 from .bounds import Bounds
+from .data import tensors_in
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -19,14 +20,17 @@ _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 class Side(Rows):
     """All blocks of x or of y. Points are float64 matrices with one row for each instance."""
 
-    def __init__(self, name: str, start: Any, prox: Any, batched: bool) -> None:
-        start = _unpacked(start)
+    def __init__(self, name: str, start: Any, prox: Any, batched: bool, *others: Any) -> None:
+        """Blocks on the host go to the device of any other block, or of a tensor in `others`."""
+        start = unpacked(start)
         self._names = list(start) if isinstance(start, Mapping) else None
         start = start if self._names is None else list(start.values())
         self._container = type(start) if self._names or _is_block_list(start) else None
         starts = [
             _checked_start(name, part, batched) for part in (start if self._container else [start])
         ]
+        device = common_device([*starts, *tensors_in(others)])
+        starts = [part.to(device) for part in starts]
         if isinstance(prox, Bounds):
             prox = prox.boxes([part.shape[1:] for part in starts])
         if isinstance(prox, Mapping):
@@ -141,7 +145,7 @@ class Side(Rows):
         return list(zip(self.blocks, flat.split([b.size for b in self.blocks], -1), strict=True))
 
 
-def _unpacked(start: Any) -> Any:
+def unpacked(start: Any) -> Any:
     """Return a module, or its parameters with or without their names, as a dict or a list."""
     start = start.named_parameters() if isinstance(start, torch.nn.Module) else start
     if not isinstance(start, Iterator):
