@@ -6,7 +6,7 @@ CORE_TESTS := tests/optimizer tests/losses tests/prox tests/solvers tests/proble
 	tests/test_checkpoint_format.py tests/test_schedules.py tests/test_theory.py \
 	$(addprefix tests/stacks/test_,compile.py distributed.py meta_device.py mixed_precision.py)
 
-.PHONY: mnist test test-trainers test-oldest lint docs gallery gpu
+.PHONY: mnist test test-trainers test-oldest lint docs gallery benchmark gpu
 
 mnist: .venv/.mnist-installed
 	$(BIN)/hibsa mnist $(ARGS)
@@ -38,8 +38,11 @@ docs: .venv/.dev-installed
 gallery: .venv/.dev-installed
 	$(BIN)/python notebooks/gallery.py $(ARGS)
 
+benchmark: .venv/.mnist-installed
+	$(BIN)/python benchmarks/mnist_robust.py $(ARGS)
+
 gpu: .venv/.dev-installed
-	$(BIN)/python benchmarks/gpu_report.py
+	$(BIN)/python benchmarks/gpu_report.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

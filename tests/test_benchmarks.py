@@ -14,7 +14,6 @@ SCRIPTS = [
     "decentralized",
     "solvers",
     "speed",
-    "mnist_robust",
 ]
 # The sample has Fashion-MNIST's format, so the tests need no download.
 WITH_DATA = {

@@ -11,7 +11,8 @@ class FixedWeights(nn.Module):
 
     def __init__(self, sizes: Tensor) -> None:
         super().__init__()
-        self.weights = sizes / sizes.sum()
+        self.weights: Tensor
+        self.register_buffer("weights", sizes / sizes.sum())
 
     def forward(self, losses: Tensor, scores: Tensor | None = None) -> Tensor:
         self.update(losses.detach() if scores is None else scores)
@@ -30,7 +31,8 @@ class GroupDRO(FixedWeights):
     def __init__(self, groups: int, step: float, floor: float = 0.0) -> None:
         super().__init__(torch.ones(groups))
         self.step, self.floor = step, floor
-        self.logits = torch.zeros(groups)
+        self.logits: Tensor
+        self.register_buffer("logits", torch.zeros(groups))
 
     def update(self, losses: Tensor) -> None:
         self.logits = (self.logits + self.step * losses).log_softmax(0)

@@ -24,8 +24,11 @@ class Grouped:
     def of(split: Split, group_of: Callable[[Tensor], Tensor]) -> "Grouped":
         return Grouped(split.inputs(), split.labels, group_of(split.labels))
 
+    def to(self, device: torch.device) -> "Grouped":
+        return Grouped(self.inputs.to(device), self.labels.to(device), self.groups.to(device))
+
     def __getitem__(self, index: Tensor) -> "Grouped":
-        parts = (self.inputs, self.labels, self.groups)
+        parts, index = (self.inputs, self.labels, self.groups), index.to(self.labels.device)
         return Grouped(*(part.index_select(0, index) for part in parts))
 
     def means(self, values: Tensor) -> Tensor:
@@ -63,7 +66,7 @@ def train(
     With "floor", every weight stays at or above it, and HiBSA recentres.
     """
     torch.manual_seed(seed)
-    model = reference_network()
+    model = reference_network().to(data.inputs.device)
     optimizer = recipe.optimizer(model.parameters(), lr=options["lr"])
     sizes = data.groups.bincount()
     floor = options.get("floor", 0.0)
@@ -73,12 +76,16 @@ def train(
         optimizer = HiBSA(
             optimizer, weigh, rho=options["weight_step"], recenter=0.01 if floor else 0.0
         )
+    elif method == "HiBSA auto":
+        weigh = RobustLoss(len(sizes), floor=len(sizes) * floor)
+        optimizer = HiBSA(optimizer, weigh, rho="auto")
     elif method in ("multitask", "pooled"):
         weigh = FixedWeights(sizes if method == "pooled" else torch.ones(len(sizes)))
     elif method == "multi-step GDA":
         weigh = MultiStepGDA(len(sizes), options["weight_step"])
     else:
         weigh = GroupDRO(len(sizes), options["weight_step"], floor)
+    weigh.to(data.inputs.device)
     sampler = BalancedSampler(data.groups, recipe.per_group, seed) if recipe.per_group else None
     judge = None
     if recipe.held_out is not None and recipe.per_group:

@@ -9,27 +9,41 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-import matplotlib
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
+
+
+class _Flags(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"must be a whole number above 0, got {text!r}")
+    return int(text)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    flags = argparse.ArgumentParser(description=description)
+    flags = _Flags(description=description)
     flags.add_argument(
         "--out", type=Path, default=Path("results"), metavar="DIR", help="output folder"
     )
-    flags.add_argument("--quick", action="store_true", help="a smoke run of a few seconds")
-    flags.add_argument("--threads", type=int, default=1, help="torch threads (default: 1)")
+    flags.add_argument("--quick", action="store_true", help="a small run")
+    flags.add_argument("--threads", type=positive, default=1, help="torch threads (default: 1)")
     return flags
 
 
 def start(flags: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
     args = flags.parse_args(argv)
-    args.out.mkdir(parents=True, exist_ok=True)
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        flags.error(f"--out {args.out} is no folder that can be written: {error.strerror}")
     torch.set_num_threads(args.threads)
     return args
 
@@ -107,6 +121,26 @@ def ratio(seconds: Sequence[float], baseline: Sequence[float]) -> list[float]:
     """Return the quartiles of the round-by-round ratios."""
     ratios = torch.tensor(seconds) / torch.tensor(baseline)
     return ratios.quantile(torch.tensor([0.25, 0.5, 0.75])).tolist()
+
+
+class _OpCounter(TorchDispatchMode):
+    """Counts the tensor ops that reach a kernel, which is what a GPU pays a launch for."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.count = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += op.namespace == "aten" and not op.is_view
+        return op(*args, **(kwargs or {}))
+
+
+def ops_in(job: Callable[[], Any], calls: int) -> float:
+    """Return the mean over several calls, since some work is not done in every step."""
+    with _OpCounter() as counter:
+        for _ in range(calls):
+            job()
+    return counter.count / calls
 
 
 def peak_bytes(job: Callable[[], Any], device: str = "cpu") -> int:

@@ -3,7 +3,6 @@
 from collections import deque
 from typing import Any
 
-import clarabel
 import numpy as np
 import torch
 from common import harness
@@ -39,6 +38,8 @@ def ours(data: list[Tensor], **options: Any) -> Result:
 
 
 def by_clarabel(data: list[Tensor]) -> Tensor:
+    import clarabel
+
     settings, values = clarabel.DefaultSettings(), []
     settings.verbose = False
     for q, p, g, h in zip(*(part.numpy() for part in data), strict=True):

@@ -10,32 +10,11 @@ from baselines.cooper_step import cooper_step
 from common import harness
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, one_hot
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from hibsa_torch import HiBSA, RobustLoss, prox
 from hibsa_torch.mnist import domain_of, reference_network
 
 Job = Callable[[], Any]
-
-
-class OpCounter(TorchDispatchMode):
-    """Counts the tensor ops that reach a kernel, which is what a GPU pays a launch for."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += op.namespace == "aten" and not op.is_view
-        return op(*args, **(kwargs or {}))
-
-
-def ops_in(job: Job, calls: int) -> float:
-    """Return the mean over several calls, since some work is not done in every step."""
-    with OpCounter() as counter:
-        for _ in range(calls):
-            job()
-    return counter.count / calls
 
 
 def training_jobs(device: str, compiled: bool) -> dict[str, Job]:
@@ -172,7 +151,7 @@ def measure(
         found[name] = {
             "ms": 1e3 * medians[name],
             "ratio": harness.ratio(seconds[name], seconds[over]),
-            "ops": None if "compiled" in name else ops_in(job, 7 * repeats),
+            "ops": None if "compiled" in name else harness.ops_in(job, 7 * repeats),
             "peak_mb": harness.peak_bytes(job, device) / 1e6,
             "first_call_s": warm_up[name],
         }
