@@ -82,7 +82,7 @@ class Experiment:
             )
         parts = (data, validation, test)
         tensors = [tensor for part in parts for tensor in (part.inputs, part.labels, part.groups)]
-        checksum = zlib.crc32(bytes(str([zlib.crc32(t.numpy()) for t in tensors]), "ascii"))
+        checksum = zlib.crc32(bytes(str([zlib.crc32(t.numpy().data) for t in tensors]), "ascii"))
         self.setting = f"data {checksum:08x} on {device.type}"
         self.data, self.validation, self.test = (part.to(device) for part in parts)
 

@@ -26,26 +26,38 @@ def pytest_addoption(parser):
     parser.addoption("--shard", default="0/1", help="run every n-th test from the i-th, as i/n")
 
 
+def _on_each_device(node):
+    place = node.path.relative_to(Path(__file__).parent).parts[0]
+    return place in ON_EACH_DEVICE and not node.get_closest_marker("host_only")
+
+
 def pytest_generate_tests(metafunc):
-    place = metafunc.definition.path.relative_to(Path(__file__).parent).parts[0]
-    if place in ON_EACH_DEVICE and not metafunc.definition.get_closest_marker("host_only"):
-        metafunc.fixturenames[:0] = ["device", "_default_device"]
-    if "device" in metafunc.fixturenames:
+    if _on_each_device(metafunc.definition) or "device" in metafunc.fixturenames:
         found = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
         names = [chosen] if (chosen := metafunc.config.getoption("device")) else found
-        metafunc.parametrize("device", [torch.device(name) for name in names], ids=names)
+        metafunc.parametrize("_chosen_device", names, indirect=True)
 
 
 def pytest_collection_modifyitems(config, items):
     first, step = map(int, config.getoption("shard").split("/"))
-    everything = config.getoption("device") is None
-    items[:] = [item for item in items if everything or "device" in item.fixturenames][first::step]
+    if config.getoption("device") is not None:
+        items[:] = [
+            item for item in items if _on_each_device(item) or "device" in item.fixturenames
+        ]
+    items[:] = items[first::step]
+
+
+@pytest.fixture(autouse=True)
+def _chosen_device(request):
+    device = torch.device(getattr(request, "param", "cpu"))
+    is_default = device.type != "cpu" and _on_each_device(request.node)
+    with device if is_default else contextlib.nullcontext():
+        yield device
 
 
 @pytest.fixture
-def _default_device(device):
-    with contextlib.nullcontext() if device.type == "cpu" else device:
-        yield
+def device(_chosen_device):
+    return _chosen_device
 
 
 @pytest.fixture

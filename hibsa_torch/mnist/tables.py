@@ -97,7 +97,8 @@ def _is_text(cells: Sequence[str]) -> bool:
 
 def _numbers(rows: list[tuple[int, str]], separator: str, texts: list[int], name: str) -> Any:
     """Return the table, with zeros in the columns of text, such as the images' file names."""
-    lines, zeros = [line for _, line in rows], dict.fromkeys(texts, lambda _: 0)
+    lines = [line for _, line in rows]
+    zeros: dict[int | str, Any] = dict.fromkeys(texts, lambda _: 0)
     try:
         return np.loadtxt(lines, np.float32, None, separator, zeros, ndmin=2)
     except ValueError as error:

@@ -84,7 +84,7 @@ def _nodes_up_to(last: tuple[str, ...], parts: list[Tensor], most: int) -> Itera
 
 def _cleaned(complete: Tensor, gradients: tuple[Any, ...]) -> tuple[Any, ...]:
     def clean(gradient: Tensor) -> Tensor:
-        if gradient.is_sparse:
+        if gradient.is_sparse or complete.is_meta:  # a flag on meta has no value to move
             return gradient
         return torch.where(complete.to(gradient.device), gradient, gradient.nan_to_num(0, 0, 0))
 
