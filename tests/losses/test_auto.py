@@ -94,7 +94,12 @@ class Training:
         return torch.cat([self.model[2].weight[0], self.robust.weights, multipliers])
 
 
-DATA = batches(60, torch.float64)
+DATA = []
+
+
+@pytest.fixture(autouse=True)
+def _data_on_the_device(_chosen_device):
+    DATA[:] = batches(60, torch.float64)
 
 
 @pytest.mark.parametrize("units", [(1e-4, 1.0), (1e4, 1.0), (1.0, 1e-4), (0.01, 1e4)])

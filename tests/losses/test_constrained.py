@@ -175,6 +175,7 @@ def test_a_signed_rate_that_is_often_exactly_zero_is_not_taken_for_clamped():
     assert_near(x.sigmoid(), [0.5], 0.15)
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize(
     ("call", "message"),
     [

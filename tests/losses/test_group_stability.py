@@ -39,6 +39,7 @@ def worst_losses(make, robust, losses_at, steps, noise=0.0):
     return torch.stack(path)
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("optimizer", FAST)
 def test_regrets_on_noisy_batches_stay_near_their_optimum(optimizer, seed):
@@ -47,6 +48,7 @@ def test_regrets_on_noisy_batches_stay_near_their_optimum(optimizer, seed):
     assert path[600:].mean() < 1.1 * best
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("reference", [None, 0])
 @pytest.mark.parametrize(("seed", "groups"), [(0, 2), (4, 2), (5, 3), (8, 2)])
 def test_exact_batches_do_not_burst_again_and_again(seed, groups, reference):
@@ -55,6 +57,7 @@ def test_exact_batches_do_not_burst_again_and_again(seed, groups, reference):
     assert path[1000:].mean() < 1.02 * best
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("reference", [None, 0])
 def test_a_resonance_stays_below_the_gaps_that_the_rule_counts(reference):
     losses_at, best = bowls(3, 5)  # its weights take thousands of steps to settle
@@ -62,6 +65,7 @@ def test_a_resonance_stays_below_the_gaps_that_the_rule_counts(reference):
     assert path[1000:].mean() < (1 + LEAST_GAP) * best
 
 
+@pytest.mark.host_only
 def test_a_wide_gap_on_exact_batches_keeps_its_progress():
     losses_at, best = bowls(6, 4)
     path = worst_losses(FAST["plain"], RobustLoss(4), losses_at, 1500)

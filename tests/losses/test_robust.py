@@ -162,6 +162,7 @@ def test_casting_a_parent_to_bfloat16_spares_the_weights():
     assert torch.equal(robust.weights, torch.full((3,), 1 / 3))
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize(
     ("losses", "groups", "message"),
     [

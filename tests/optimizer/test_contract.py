@@ -17,7 +17,7 @@ from tests.helpers import assert_near, leaf, through_disk
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.complex64]
 
 
-def game(dtype=torch.float64, device="cpu", wrap=list, **options):
+def game(dtype=torch.float64, device=None, wrap=list, **options):
     x, y = leaf([1.0, -2.0], dtype, device), leaf([0.5, 0.25], dtype, device)
     defaults = {"lr": 0.1 if wrap is list else None, "rho": 0.2, "recenter": 0.1}
     options = defaults | options

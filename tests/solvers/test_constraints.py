@@ -120,6 +120,7 @@ def both(residuals):
     return residuals, -residuals
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize(
     ("call", "x"),
     [
@@ -146,6 +147,7 @@ def test_inputs_as_people_have_them(call, x):
     assert_near(result.x, [x], 1e-7)
 
 
+@pytest.mark.host_only
 def test_a_function_with_its_own_jacobian_and_many_losses():
     t = np.linspace(0, 2, 50)
 
@@ -164,6 +166,7 @@ def test_a_function_with_its_own_jacobian_and_many_losses():
     assert_near(result.x, [1.0], 1e-7)
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize(
     ("losses", "options", "message"),
     [

@@ -127,6 +127,7 @@ def test_a_batch_that_is_concave_in_y_with_a_broken_instance():
     plt.close()
 
 
+@pytest.mark.host_only
 def test_a_backward_function_that_cannot_be_vectorised():
     class Square(torch.autograd.Function):
         @staticmethod

@@ -57,6 +57,7 @@ def test_every_prox_in_a_batch_with_data_and_a_closure(within):
     assert_slope(solved, [torch.randn(2, 3, 4), 1 + torch.rand(4)])
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("repeated", [False, True])
 def test_a_quadratic_program_against_clarabel(repeated):
     def ours(inputs, differentiable):

@@ -99,6 +99,7 @@ def test_complex_blocks_of_mixed_shape():
     assert_near(result.value, 17.0, 1e-6)
 
 
+@pytest.mark.host_only
 def test_power_control_in_raw_powers_and_rates():
     gains = PowerControl.random(batch=1000, seed=1).gains
 

@@ -17,6 +17,7 @@ from tasks.sized_problems import highs, largest_residual, low_pass_terms, sized 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("name", sized())
 def test_equals_an_independent_solver(name):
     case = sized(4)[name]()
@@ -32,6 +33,7 @@ def test_a_filter_equals_remez():
     assert_near(x, [taps[15], *(2 * taps[16:])], 1e-5)
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e4])
 def test_a_linear_problem_in_any_units_takes_a_step_or_two(unit):
     matrix, targets = torch.randn(300, 8), torch.randn(300)
@@ -55,6 +57,7 @@ def test_a_smooth_problem_needs_fewer_steps_than_it_has_variables(losses):
     assert (result.converged, result.iterations < 60) == (True, True)
 
 
+@pytest.mark.host_only
 def test_a_wide_linear_problem():
     matrix = torch.randn(10, 400)
     result = minimax(lambda x: matrix @ x, torch.ones(400), prox.Simplex())
@@ -76,6 +79,7 @@ SETS = {
 }
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("curved", [0.0, 1.0])
 def test_built_in_sets_agree_with_cvxpy(name, curved):

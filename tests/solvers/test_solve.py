@@ -29,6 +29,7 @@ def test_the_published_matrix_game():
     assert_near(result.value, 5 / 3, 1e-6)
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("shape", [(2, 2), (3, 7), (12, 5), (30, 40)])
 @pytest.mark.parametrize("degenerate", [False, True])
 def test_matrix_games_have_no_duality_gap_and_agree_with_cvxpy(shape, degenerate):
@@ -79,6 +80,7 @@ CONVEX_CONCAVE = {
 }
 
 
+@pytest.mark.host_only
 @pytest.mark.parametrize("name", CONVEX_CONCAVE)
 @pytest.mark.parametrize("dense", [300, 0], ids=["dense", "limited memory"])
 def test_convex_concave_problems_agree_with_cvxpy(name, dense, monkeypatch):
