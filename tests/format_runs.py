@@ -3,9 +3,11 @@
 `python -m tests.format_runs` writes the files for a new format version.
 """
 
+import itertools
+
 import torch
 
-from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, prox, schedules
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach, prox, schedules
 from hibsa_torch.cli import main
 from hibsa_torch.mnist.training import FORMAT_VERSION as MNIST_VERSION
 from tests.helpers import ROOT
@@ -87,6 +89,74 @@ class ScaledRun:
             self.opt.step(lambda: self.robust(self.x**2 + torch.tensor([0.01, 100])))
 
 
+class SidesRun:
+    """One kind of x against one kind of y, with numbers for rho and gamma."""
+
+    MINS = ("tensors", "SGD", "AdamW", "attached")
+    MAXES = ("tensors", "Adam", "climbing SGD", "RobustLoss", "ConstrainedLoss")
+    FORMS = ("plain", "closure")
+
+    def __init__(self, x_side, y_side, form):
+        self.form, self.steps, self.loss = form, 0, None
+        starts = torch.tensor([[1.0, -2.0], [0.5, 0.75], [0.5, 0.25]], dtype=torch.float64)
+        self.first, self.second, self.y = (start.clone().requires_grad_() for start in starts)
+        options = {"gamma": schedules.PowerLaw(0.5, -0.25), "recenter": 0.1}
+        if y_side == "RobustLoss":
+            y = self.loss = RobustLoss(["a", "b"], floor=0.2)
+            options |= {"rho": 0.1, "max_prox": prox.CappedSimplex(0.9)}
+        elif y_side == "ConstrainedLoss":
+            y = self.loss = ConstrainedLoss({"top": 2})
+            options |= {"rho": 0.3}
+        else:
+            options |= {"max_prox": prox.Box(-0.6, 0.6), "inner_steps": 1 + (form == "closure")}
+            y = {
+                "tensors": [{"params": [self.y], "rho": 0.2}],
+                "Adam": torch.optim.Adam([self.y], 0.05),
+                "climbing SGD": torch.optim.SGD([self.y], 0.1, momentum=0.5, maximize=True),
+            }[y_side]
+        x = [{"params": [self.first]}, {"params": [self.second], "lr": 0.02}]
+        if x_side != "tensors":
+            x = (torch.optim.SGD if x_side == "SGD" else torch.optim.AdamW)(x, 0.05)
+        if x_side == "attached":
+            self.opt = x
+            attach(x, y, **options)
+        else:
+            self.opt = HiBSA(x, y, beta=schedules.PowerLaw(0.5, 0.5), **options)
+
+    @classmethod
+    def kinds(cls):
+        every = itertools.product(cls.MINS, cls.MAXES, cls.FORMS)
+        return [k for k in every if k[0] != "attached" or ("Loss" in k[1] and k[2] == "plain")]
+
+    def value(self):
+        losses = (self.first - self.second).square() + self.second * (1 + self.steps % 3)
+        if isinstance(self.loss, RobustLoss):
+            return self.loss(losses)
+        if self.loss is not None:
+            return self.loss(losses.sum(), {"top": self.first + 1})
+        return losses.sum() + self.y @ self.first - self.y.square().sum()
+
+    def go(self, steps):
+        for _ in range(steps):
+            self.opt.zero_grad()
+            if self.form == "closure":
+                self.opt.step(self.value)
+            else:
+                self.value().backward()
+                self.opt.step()
+            self.steps += 1
+        y = self.y if self.loss is None else self.loss.weights
+        return torch.cat([self.first, self.second, y]).detach()
+
+
+def sides_after_five_steps(kind):
+    run = SidesRun(*kind)
+    run.go(5)
+    saved = {"optimizer": run.opt.state_dict(), "five steps later": SidesRun(*kind).go(10)}
+    saved["loss"] = None if run.loss is None else run.loss.state_dict()
+    return saved | {"pickled": vars(run)}
+
+
 def save_new(saved, name, optimizer_state):
     """Files that a release has written stay as they are."""
     path = FOLDER / f"{name}-v{optimizer_state['format_version']}.pt"
@@ -115,5 +185,7 @@ if __name__ == "__main__":
         }
         saved[wrapped]["five steps later"] = Run(wrapped).go(10)
     save_new(saved, "optimizer", run.opt.state_dict())
+    saved = {kind: sides_after_five_steps(kind) for kind in SidesRun.kinds()}
+    save_new(saved, "sides", AutoRun().opt.state_dict())
     if not (checkpoint := FOLDER / f"mnist-v{MNIST_VERSION}.pt").exists():
         main([*MNIST_FLAGS, str(checkpoint), "--steps", "300"])
