@@ -1,6 +1,6 @@
 """HiBSA, a min-max optimizer for PyTorch."""
 
-from . import _pickles, prox, schedules  # noqa: F401 (old pickles need the first)
+from . import prox, schedules
 from .evaluation import GroupMeans
 from .losses import ConstrainedLoss, RobustLoss, tail_loss
 from .optimizer import Attachment, HiBSA, attach

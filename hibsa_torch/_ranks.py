@@ -1,8 +1,6 @@
 """What the optimizer and the losses need from torch.distributed."""
 
-import atexit
 import math
-import time
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
@@ -15,19 +13,6 @@ if TYPE_CHECKING:
 Ranks: TypeAlias = "bool | dist.ProcessGroup | DeviceMesh"
 """True for the default process group if there is one, False for none, a group, or a whole mesh."""
 _HAS_RANKS = dist.is_available()
-_SECONDS_FOR_GLOO_TO_FINISH = 0.05
-
-
-@atexit.register
-def _let_gloo_finish() -> None:
-    """Give up the GIL before Python shuts down.
-
-    A gloo thread needs it to free a finished collective's tensors, and aborts the process if it is
-    still waiting then. torch has no call that waits for this: `destroy_process_group` leaves the
-    threads running while a DDP model holds the group.
-    """
-    if _HAS_RANKS and (dist.is_initialized() or dist.is_torchelastic_launched()):
-        time.sleep(_SECONDS_FOR_GLOO_TO_FINISH)
 
 
 def world_size(ranks: Ranks) -> int:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._ranks import Ranks, every_ranks
+from ._plain_parts import refuse_old_pickle
+from ._ranks import Ranks, every_ranks, own_rank
 from ._tensors import to_tensor
 from .losses.inputs.grouping import SOME_SAMPLES, Grouping, joined
 from .losses.inputs.names import names_and_count
@@ -47,7 +48,8 @@ class GroupMeans:
     def reset(self) -> None:
         """Forget all samples."""
         self._totals = torch.stack([self._zeros, self._zeros])
-        self._by_index: dict[int, tuple[Tensor, Tensor]] = {}
+        # The batches that came with an index: it, whether the labels are a matrix, and their parts.
+        self._indexed: list[tuple[Any, ...]] = []
 
     def update(
         self,
@@ -69,21 +71,18 @@ class GroupMeans:
         values = values.detach().to("cpu").double()
         weights = None if sample_weights is None else to_tensor(sample_weights)
         labels = self._grouping.as_tensor(groups if membership is None else membership)
-        add_up = self._grouping.by_ids if membership is None else self._grouping.by_membership
-        totals = _exact(*add_up(values, labels, weights))  # which checks the whole batch first
+        totals = self._added_up(membership is not None, values, labels, weights)  # and checked
         if index is None:
             self._totals += totals
             return
-        numbers = to_tensor(index).long().flatten().tolist()
+        numbers = to_tensor(index).long().flatten()
         if len(numbers) != len(values):
             raise ValueError(f"index has {len(numbers)} entries for {len(values)} samples")
-        for place, number in enumerate(numbers):
-            row = slice(place, place + 1)
-            own = _exact(
-                *add_up(values[row], labels[row], None if weights is None else weights[row])
-            )
-            present = own[1].nonzero()[:, 0]
-            self._by_index[number] = present, own[:, present]
+        numbers, *parts = (
+            part if part is None else part.detach().to("cpu", copy=True)
+            for part in (numbers, values, labels, weights)
+        )
+        self._indexed.append((numbers, membership is not None, *parts))
 
     def add_totals(self, sums: Tensor, counts: Tensor) -> None:
         """Add each group's sum of values, and their number."""
@@ -94,10 +93,7 @@ class GroupMeans:
 
         A group without samples has NaN, and is left out of the last two. All ranks must call this.
         """
-        parts = every_ranks((self._totals, self._by_index), self.distributed)
-        totals = torch.stack([part[0] for part in parts]).sum(0)
-        for present, own in {k: v for part in parts for k, v in part[1].items()}.values():
-            totals.index_add_(1, present, own)
+        totals = torch.stack(every_ranks(self._own_totals(), self.distributed)).sum(0)
         means = totals[0] / totals[1]
         known = means[totals[1] > 0] if totals[1].any() else means
         worst = known.min() if self.higher_is_better else known.max()
@@ -105,6 +101,33 @@ class GroupMeans:
         for key, value in (("worst", worst), ("mean", known.mean())):
             found[f"{key} of groups" if key in found else key] = value.item()
         return {f"{prefix}{key}": value for key, value in found.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_grouping"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_indexed" not in state:
+            raise refuse_old_pickle(self)
+        vars(self).update(state, _grouping=Grouping(state["names"], state["_zeros"]))
+
+    def _added_up(self, is_matrix: bool, *batch: Any) -> Tensor:
+        add_up = self._grouping.by_membership if is_matrix else self._grouping.by_ids
+        return _exact(*add_up(*batch))
+
+    def _own_totals(self) -> Tensor:
+        """Of the samples with the same index, only the last one of the last rank counts."""
+        own = [batch[0] for batch in self._indexed]
+        ranks = every_ranks(torch.cat([self._zeros[:0].long(), *own]), self.distributed)
+        distinct, which = torch.cat(ranks).unique(return_inverse=True)
+        places = torch.arange(len(which), device="cpu")
+        last = torch.zeros_like(distinct).scatter_reduce(0, which, places, "amax")
+        is_last = (last[which] == places).split(list(map(len, ranks)))[own_rank(self.distributed)]
+        totals, start = self._totals.clone(), 0
+        for numbers, is_matrix, *parts in self._indexed:
+            kept, start = is_last[start : start + len(numbers)], start + len(numbers)
+            if kept.any():
+                totals += self._added_up(is_matrix, *(p if p is None else p[kept] for p in parts))
+        return totals
 
 
 def _exact(sums: Tensor, counts: Tensor) -> Tensor:

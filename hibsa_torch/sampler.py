@@ -5,13 +5,14 @@ import math
 import warnings
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.utils.data import Sampler
 
 from ._checks import count
+from ._plain_parts import PlainParts, refuse_old_pickle
 from ._ranks import Ranks, own_rank, world_size
 from .sampling import draws
 from .sampling.epochs import Cursor, Pass, TrainersEpoch
@@ -22,7 +23,7 @@ from .sampling.shares import Shares
 LONGEST_GAP = 25
 
 
-class GroupBalancedSampler(Sampler[list[int]]):
+class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
     """A `batch_sampler` for `DataLoader` in which the groups take turns.
 
     Within an epoch, a group repeats a sample only once it has used all of its own. Every rank
@@ -53,6 +54,12 @@ class GroupBalancedSampler(Sampler[list[int]]):
         >>> sum(5 in batch for batch in sampler), len(sampler)
         (3, 3)
     """
+
+    _part_kinds: ClassVar[dict[str, Any]] = {
+        "cursor": Cursor,
+        "shares": Shares,
+        "epoch": TrainersEpoch,
+    }
 
     def __init__(
         self,
@@ -145,11 +152,9 @@ class GroupBalancedSampler(Sampler[list[int]]):
             self._shares.history = {int(at): s for at, s in state.get("shares", {}).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_cursor" not in state:  # pickled by version 0.2
-            state = dict(state, _shares=None, sampler=TrainersEpoch())
-            state |= {"_cursor": Cursor(state.pop("position")), "_batches": state.pop("batches")}
-            state["distributed"] = state.pop("_ranks") > 1
-        vars(self).update(state)
+        if "_cursor" not in state:
+            raise refuse_old_pickle(self)
+        super().__setstate__(state)
 
     @property
     def _joined_size(self) -> int:

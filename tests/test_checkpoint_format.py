@@ -1,6 +1,10 @@
 """Files written by released versions must keep loading."""
 
+import copy
+import functools
+import io
 import json
+import pickle
 import shutil
 
 import pytest
@@ -8,9 +12,10 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
-from hibsa_torch import RobustLoss, attach, schedules
+import hibsa_torch
+from hibsa_torch import RobustLoss, attach, old_pickles, problems, prox, schedules
 from hibsa_torch.cli import main
-from tests.format_runs import FOLDER, MNIST_FLAGS, AutoRun, Run, ScaledRun, bounded_run
+from tests.format_runs import FOLDER, MNIST_FLAGS, AutoRun, Run, ScaledRun, SidesRun, bounded_run
 from tests.helpers import assert_near, assert_same_run, batches, plain_loop, robust_setup
 
 
@@ -24,7 +29,7 @@ def test_version_1_resumes(wrapped):
 
 
 def resumed_auto_run(version, start, name="auto", kind=AutoRun):
-    saved, run = torch.load(FOLDER / f"{name}-v{version}.pt", weights_only=False), kind()
+    saved, run = old_pickles.load(FOLDER / f"{name}-v{version}.pt"), kind()
     if start == "pickle":
         vars(run).update(saved["pickled"])
     else:
@@ -34,7 +39,7 @@ def resumed_auto_run(version, start, name="auto", kind=AutoRun):
 
 
 @pytest.mark.parametrize("start", ["state dict", "pickle"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_auto_run_goes_on_from_its_weights(version, start):
     saved, run = resumed_auto_run(version, start)
     groups = saved["optimizer"]["param_groups"][1:]
@@ -69,8 +74,61 @@ def test_a_fresh_attached_loss_asks_a_distributed_checkpoint_for_no_start_means(
     assert keys(scale="start") - keys() == {"start_size", "start_batches"}
 
 
-def test_only_state_that_needs_version_2_is_written_in_it():
-    assert [run.opt.state_dict()["format_version"] for run in (Run(False), AutoRun())] == [1, 2]
+@functools.cache
+def saved_sides(version):
+    return old_pickles.load(FOLDER / f"sides-v{version}.pt")
+
+
+@pytest.mark.parametrize("kind", SidesRun.kinds(), ids=" ".join)
+def test_numbers_for_rho_and_gamma_keep_their_iterates(kind):
+    assert_near(SidesRun(*kind).go(10), saved_sides(2)[kind]["five steps later"])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("kind", SidesRun.kinds(), ids=" ".join)
+def test_every_pair_of_sides_resumes_from_a_state_dict_and_from_a_pickle(kind, version):
+    saved, run = saved_sides(version)[kind], SidesRun(*kind)
+    for name in ("first", "second", "y"):
+        getattr(run, name).data.copy_(saved["pickled"][name])
+    run.steps = 5
+    run.opt.load_state_dict(copy.deepcopy(saved["optimizer"]))
+    if kind[0] == "attached" and version == 2:
+        run.loss.load_state_dict(saved["loss"])
+    assert_near(run.go(5), saved["five steps later"])
+    if kind[0] != "attached":  # a copied optimizer has no hooks
+        vars(run).update(pickle.loads(pickle.dumps(saved["pickled"])))
+        assert_near(run.go(5), saved["five steps later"])
+
+
+def test_a_pickle_names_only_public_classes():
+    named = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.update([name] if module.startswith("hibsa_torch") else [])
+            return super().find_class(module, name)
+
+    runs = [SidesRun(*kind) for kind in SidesRun.kinds()] + [AutoRun()]
+    for run in runs:
+        run.go(2)
+    loss, means = RobustLoss(2), hibsa_torch.GroupMeans(2)
+    means.update([1.0], [0], index=[0])
+    handle = attach(torch.optim.SGD([torch.zeros(1, requires_grad=True)]), loss)
+    others = [handle, means, hibsa_torch.GroupBalancedSampler([0, 1], 2, shares=loss)]
+    others += [kind.random(3, 2) for kind in (problems.Beamforming, problems.Jamming)]
+    Noting(io.BytesIO(pickle.dumps([*map(vars, runs), *others]))).load()
+    public = {name for part in (hibsa_torch, prox, schedules, problems) for name in part.__all__}
+    assert {"HiBSA", "Box", "Jamming"} <= named <= public
+
+
+@pytest.mark.parametrize(
+    "save",
+    [pickle.dump, torch.save, functools.partial(torch.save, _use_new_zipfile_serialization=False)],
+)
+def test_old_pickles_reads_each_kind_of_file(save, tmp_path):
+    with open(tmp_path / "loss", "wb") as file:
+        save(RobustLoss(["a", "b"]), file)
+    assert old_pickles.load(tmp_path / "loss").names == ("a", "b")
 
 
 def test_damaged_state_of_a_rule_is_refused_before_anything_changes():
@@ -127,7 +185,7 @@ def run_from_scratch(wrap):
 
 @pytest.mark.parametrize(("name", "wrap"), [("plain", None), ("AdamW", torch.optim.AdamW)])
 def test_objects_that_version_1_pickled_whole_resume(name, wrap):
-    saved = torch.load(FOLDER / "pickled-v1.pt", weights_only=False)
+    saved = torch.load(FOLDER / "pickled-v1.pt", pickle_module=old_pickles, weights_only=False)
     whole = plain_loop(*run_from_scratch(wrap), batches(3) * 2)
     assert_same_run(plain_loop(*saved[name], batches(3)), whole, 1e-6)
     assert saved["constrained"](torch.ones(()), torch.ones(1), torch.ones(1)) == 1

@@ -52,14 +52,25 @@ def imports_of(path):
 def test_no_modules_import_each_other_in_a_circle():
     graph = {path: set(imports_of(path)) for path in ROOT.glob("hibsa_torch/**/*.py")}
     assert (
-        ROOT / "hibsa_torch/optimizer/problem.py" in graph[ROOT / "hibsa_torch/optimizer/hibsa.py"]
+        ROOT / "hibsa_torch/optimizer/groups.py" in graph[ROOT / "hibsa_torch/optimizer/hibsa.py"]
     )
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_one_file_alone_looks_at_frames_or_patches():
-    signs = r"_getframe|currentframe|inspect\.stack|f_back|\.__init__ = |method-assign"
-    sources = ROOT.glob("hibsa_torch/**/*.py")
-    assert [path.name for path in sources if re.search(signs, path.read_text())] == [
-        "workarounds.py"
-    ]
+def test_one_file_alone_looks_at_frames_and_one_patches():
+    def files_with(signs):
+        sources = ROOT.glob("hibsa_torch/**/*.py")
+        return [path.name for path in sources if re.search(signs, path.read_text())]
+
+    assert files_with(r"_getframe|currentframe|inspect\.stack|f_back") == ["_callers.py"]
+    assert files_with(r"\.__init__ = |method-assign|atexit") == ["join.py"]
+
+
+def test_the_core_imports_no_trainer_and_plants_no_module():
+    code = """
+import sys, hibsa_torch
+ours = {name: module for name, module in sys.modules.items() if name.startswith("hibsa_torch")}
+assert all(module.__file__ for module in ours.values())
+assert not any(".stacks" in name for name in ours)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,5 +1,6 @@
 """The Lagrangian of a constrained training problem."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
@@ -18,7 +19,7 @@ from .advice.constraints import ConstraintAdvice, Look
 from .inputs.checks import Checks
 from .inputs.constraint_layout import Layout, flat_values, measurements, per_constraint
 from .inputs.unevaluated import shield
-from .ledger import Record, Totals, Update
+from .ledger import PendingBatch, Totals, Update
 from .probes.prober import ROWS as _PROBE_ROWS
 from .probes.prober import Prober
 from .rules import auto_multipliers, multipliers
@@ -66,9 +67,12 @@ class ConstrainedLoss(WeightedLoss):
     group_defaults: ClassVar[dict[str, float]] = {"lr": 1.0, "recenter": 0.02}
     _fixed_rule, _auto_rule = multipliers.RULE, auto_multipliers.RULE
     _pooled_rows = _VALUE_ROWS + _PROBE_ROWS
-    _version_1_statistics = (*multipliers.STATISTICS, "size", "unit", "trend")
+    _host_state: ClassVar[dict[str, Any]] = {"_lag": 1.0, "_probe_clock": 0}
+    _optional_statistics = ("lag",)
+    _part_kinds: ClassVar[dict[str, Any]] = {**WeightedLoss._part_kinds, "layout": Layout}
+    _helpers = (*WeightedLoss._helpers, "_advice", "_checks", "_prober")
 
-    penalty = 0.0
+    penalty, _lag = 0.0, 1.0
     _initial: Tensor | None = None
     _cap: Tensor | None = None
     _given_unit: Tensor | None = None
@@ -85,7 +89,8 @@ class ConstrainedLoss(WeightedLoss):
         unit: Any = None,
         distributed: Ranks = True,
     ) -> None:
-        self._layouts = [Layout("inequalities", inequalities), Layout("equalities", equalities)]
+        self._inequalities = Layout("inequalities", inequalities)
+        self._equalities = Layout("equalities", equalities)
         self.inequalities, self.equalities = (layout.size for layout in self._layouts)
         size = count("inequalities + equalities", self.inequalities + self.equalities)
         for name in (self._layouts[0].sizes or {}).keys() & (self._layouts[1].sizes or {}).keys():
@@ -112,7 +117,8 @@ class ConstrainedLoss(WeightedLoss):
                     f"initial={start[entry].item()} for {self._label(entry)} must be finite, "
                     "within the cap, and for an inequality non-negative"
                 )
-        super().__init__(size, _NonNegativeHead(self.inequalities), distributed)
+        self._prober = Prober()
+        super().__init__(size, None, distributed)
 
     def forward(
         self,
@@ -162,7 +168,7 @@ class ConstrainedLoss(WeightedLoss):
         ranks = world_size(self.distributed)
         if self.auto and self._needs_probes:
             signs, indexed = holders.copysign(seen), place is not None
-            rows += self._prober.rows(loss, values, signs, indexed, self._ledger, ranks)
+            rows += self._prober.rows(loss, values, signs, indexed, self.ledger, ranks)
         totals, own = self._over_ranks(Totals(rows, place))
         update = self._update(totals)
         batch, weights = update.observation, update.state["weights"][own]
@@ -170,7 +176,7 @@ class ConstrainedLoss(WeightedLoss):
             # DDP averages over all ranks, and a constraint is the mean over those that have it.
             values = values * (ranks / batch.holders[own].clamp(min=1))
         lagrangian = self._lagrangian(loss, values, weights, batch.values[own], place)
-        return self._ledger.record(lagrangian, Record(totals, update))
+        return self.ledger.record(lagrangian, PendingBatch(totals, update))
 
     def is_met(self, tolerance: float | None = None) -> bool:
         """Whether every constraint's running mean is within the tolerance. Waits for the device.
@@ -188,9 +194,10 @@ class ConstrainedLoss(WeightedLoss):
         means = self.statistics["mean"].masked_fill(self.statistics["visits"] == 0, torch.nan)
         rows = torch.stack([self.weights, means, self._met(tolerance)], 1).tolist()
         self._checks.raise_for_earlier()
+        labels = [label for layout in self._layouts for label in layout.labels()]
         return {
-            f"{prefix}{self._label(entry)}/{key}": value
-            for entry, row in enumerate(rows)
+            f"{prefix}{label}/{key}": value
+            for label, row in zip(labels, rows, strict=True)
             for key, value in zip(("multiplier", "value", "met"), row, strict=True)
         }
 
@@ -198,7 +205,7 @@ class ConstrainedLoss(WeightedLoss):
         penalty = f", penalty={self.penalty:g}" if self.penalty else ""
         return f"inequalities={self.inequalities}, equalities={self.equalities}{penalty}"
 
-    def advise(self, rho: float | None) -> None:
+    def _advise(self, rho: float | None) -> None:
         self._prober.warn()
         self._advice.check(rho, self.auto, self._look, self._label, self._lag)
 
@@ -209,19 +216,33 @@ class ConstrainedLoss(WeightedLoss):
         rows = _VALUE_ROWS + _PROBE_ROWS * (self.auto and self._needs_probes)
         self._over_ranks(Totals((nothing,) * rows))
 
-    def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
-        super().load_statistics(saved)
-        self._advice, self._lag = ConstraintAdvice(), 1.0
-        if not saved or "_prober" not in vars(self):
-            self._prober = Prober()
+    @property
+    def _layouts(self) -> list[Layout]:
+        return [self._inequalities, self._equalities]
 
-    def saved_statistics(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
-        older, newer = super().saved_statistics()
-        return older, (newer or {}) | {"probe_clock": torch.tensor(self._prober.steps())}
+    @property
+    def _probe_clock(self) -> int:
+        return self._prober.steps()
 
-    def restore_statistics(self, older: Any, newer: Any) -> None:
-        super().restore_statistics(older, newer)
-        self._prober = Prober(int((newer or {}).get("probe_clock", 0)))
+    @_probe_clock.setter
+    def _probe_clock(self, steps: int) -> None:
+        self._prober = Prober(steps)
+
+    def _entry_names(self) -> dict[str, int] | None:
+        if not any(layout.sizes for layout in self._layouts):
+            return None
+        return {
+            f"{name} {relation} 0": size
+            for layout, relation in zip(self._layouts, ("<=", "="), strict=True)
+            for name, size in (layout.sizes or {layout.kind: layout.size}).items()
+            if size
+        }
+
+    def _own_run(self) -> dict[str, Tensor]:
+        return {n: t for n, t in super()._own_run().items() if self.auto or n != "probe_clock"}
+
+    def _restart_advice(self) -> None:
+        self._advice = ConstraintAdvice()
 
     @staticmethod
     def _for_pooling(*rows: Tensor) -> tuple[Tensor, ...]:
@@ -246,8 +267,8 @@ class ConstrainedLoss(WeightedLoss):
         self._scratch = like.new_zeros(_VALUE_ROWS, len(like))
 
     def _label(self, entry: int) -> str:
-        is_equality = entry >= self.inequalities
-        return self._layouts[is_equality].label(entry - is_equality * self.inequalities)
+        labels = (label for layout in self._layouts for label in layout.labels())
+        return next(itertools.islice(labels, entry, None))
 
     def _lagrangian(
         self, loss: Tensor, values: Tensor, weights: Tensor, means: Tensor, place: Tensor | None
@@ -305,17 +326,17 @@ class ConstrainedLoss(WeightedLoss):
     def _project(self, aim: Tensor, step: Scalar, place: Tensor | None) -> Tensor:
         """Apply the prox, and keep the caps and the inequalities' sign whatever it does."""
         low, high = (b if place is None else b[place] for b in (self._low, self._high))
-        if isinstance(self.prox, _NonNegativeHead):
+        if (prox := self._prox()) is None:
             return aim.clamp(low, high)
-        entrywise = isinstance(self.prox, Box)
+        entrywise = isinstance(prox, Box)
         if (self.auto and not entrywise) or place is not None:
             raise ValueError(
-                f"max_prox={self.prox!r} cannot be combined with index or rho='auto', under "
+                f"max_prox={prox!r} cannot be combined with index or rho='auto', under "
                 "which each multiplier takes its own step; use cap="
             )
-        if isinstance(getattr(self.prox, "within", None) or self.prox, Ball | GroupL2):
+        if isinstance(getattr(prox, "within", None) or prox, Ball | GroupL2):
             aim = torch.where(self._is_equality, aim, aim.relu())  # these scale what they get
-        return apply_prox(self.prox, [aim], 1.0 if entrywise else step)[0].clamp(low, high)
+        return apply_prox(prox, [aim], 1.0 if entrywise else step)[0].clamp(low, high)
 
     def _look(self) -> Look:
         state, idle = self.statistics, torch.zeros_like(self.weights)
@@ -332,11 +353,3 @@ class ConstrainedLoss(WeightedLoss):
     def _met(self, tolerance: float | None) -> Tensor:
         limit = self._tolerances() if tolerance is None else non_negative("tolerance", tolerance)
         return (self._violations() <= limit) & (self.statistics["visits"] > 0)
-
-
-class _NonNegativeHead:
-    def __init__(self, size: int) -> None:
-        self.size = size
-
-    def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        return torch.cat([point[: self.size].clamp(min=0), point[self.size :]])

@@ -1,17 +1,19 @@
 """The record of what the backward passes have seen since the last optimizer step."""
 
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 from torch.utils.hooks import unserializable_hook
 
 from .._clock import is_recording
-from ..stacks.workarounds import can_reach
-from .advice.watch import Watch
+from .advice.watch import StandstillWatch
+from .zero_grad import ZeroGradDetector, after_backward
 
 # In the metadata of a backward node that makes a record: whether it does so now.
 _RECORDS = "hibsa_records"
@@ -54,18 +56,18 @@ class Update(NamedTuple):
     state: dict[str, Tensor]
 
 
-class Record(NamedTuple):
+class PendingBatch(NamedTuple):
     """Totals over all ranks, and the update for them. Pooling passes voids the update."""
 
     totals: Totals
     update: Update | None
 
 
-class Announcement(NamedTuple):
+class AccumulationPlan(NamedTuple):
     """The planned micro-batches of one step, and the weight that each group's samples get."""
 
     shares: Tensor
-    record: Record
+    record: PendingBatch
     scores: Any = None
 
     def scores_for(self, given: Any) -> Any:
@@ -75,29 +77,46 @@ class Announcement(NamedTuple):
         return self.scores if given is None else given
 
 
+class Driver(Protocol):
+    """The `HiBSA` or attachment whose steps move a loss's weights."""
+
+    def trained(self) -> list[Tensor]:
+        """Return the tensors of the min side."""
+
+    def stepped(self) -> list[Tensor]:
+        """Return those that the optimizer holds now. A trainer may have swapped them for copies."""
+
+    def remove(self) -> None:
+        """Stop driving the loss."""
+
+
 class Ledger:
-    """Takes a record when, and only when, the loss is differentiated.
+    """Takes a record when a backward pass through the loss succeeds, and alone voids it.
 
     So a forward pass for evaluation leaves no trace, and `zero_grad` may come between the forward
-    and the backward pass. A pass that stops short of x, as for an attack on the inputs, counts
-    only in a step that has no other.
+    and the backward pass. A record goes when the gradients of its pass go. A pass that stops short
+    of x, as for an attack on the inputs, counts only in a step that has no other.
 
     Args:
         like: a tensor with the pooled rows' shape, device and dtype.
         for_pooling: completes the rows of one pass, with any that only pooled passes need.
+        name: the loss's, for messages.
+
+    Attributes:
+        driver: returns the `Driver`, or None.
+        exchanged: whether the ranks have pooled a record since `Join` last looked.
+        committed: whether an earlier x-block of this iteration has committed an update.
     """
 
-    exchanged = False  # whether the ranks have pooled a record, since `Join` last looked
-    _record: Record | None
-    _stopped_short = False
-    # A replayed graph runs no hook. It adds its records to the mailbox's own values instead.
-    _replayed_entries: int | None = None
-    _replays_read = False
-
-    def __init__(self, like: Tensor, for_pooling: Callable[..., Any], watch: Watch) -> None:
-        self.watch, self._for_pooling = watch, for_pooling
-        # The mailbox has no `place`, so the host counts the indexed entries sent and delivered.
-        self._sent = self._delivered = 0
+    def __init__(self, like: Tensor, for_pooling: Callable[..., Any], name: str) -> None:
+        self._for_pooling, self.watch = for_pooling, StandstillWatch(name)
+        self.driver: Callable[[], Any] = lambda: None
+        self.detector = ZeroGradDetector(self._stepped, self._discard)
+        self.exchanged = self.committed = self._stopped_short = False
+        # `compiled_rows` has no `place`, so the host counts the entries that had an index.
+        self._compiled_entries = 0
+        # A replayed graph runs no hook. It adds its records to the values of `compiled_rows`.
+        self._replayed_entries: int | None = None
         self.follow(like)
         self.reset()
 
@@ -105,99 +124,117 @@ class Ledger:
         """Move to the device and dtype of the weights."""
         # Compiled graphs cannot run hooks. They deliver records as this leaf's gradient.
         with torch.inference_mode(False):
-            self.mailbox = torch.zeros_like(like).requires_grad_()
-        self.mailbox.register_hook(unserializable_hook(partial(self._before_delivery)))
+            self.compiled_rows = torch.zeros_like(like).requires_grad_()
+        self.compiled_rows.register_hook(unserializable_hook(partial(self._receive_compiled)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.follow(self.mailbox.detach())  # a copied tensor has no hooks
+    def serve(self, driver: Driver | None) -> None:
+        self.driver = (lambda: None) if driver is None else weakref.ref(driver)
+        self.detector.watch(self._stepped())
+        self.watch.restart()
 
-    def record(self, loss: Tensor, record: Record) -> Tensor:
+    def trained(self) -> list[Tensor]:
+        driver = self.driver()
+        return [] if driver is None else driver.trained()
+
+    def record(self, loss: Tensor, record: PendingBatch) -> Tensor:
         """Return the loss, such that differentiating it makes the record."""
         if torch.compiler.is_compiling():
-            self._sent = record.totals.indexed()
-            return _Deliver.apply(loss, self.mailbox, self._dense_rows(record.totals))
+            self._compiled_entries = record.totals.indexed()
+            return _Deliver.apply(loss, self.compiled_rows, self._dense_rows(record.totals))
         node: Any = loss.grad_fn
         node.metadata[_RECORDS] = True
-        node.register_prehook(partial(self._receive, record, node.metadata))
+        node.register_prehook(partial(self._receive_eager, record, node.metadata))
         return loss
 
-    def record_linear(self, terms: Tensor, slopes: Tensor, value: Tensor, record: Record) -> Tensor:
+    def record_linear(
+        self, terms: Tensor, slopes: Tensor, value: Tensor, record: PendingBatch
+    ) -> Tensor:
         """Do `record` for a loss of this value, whose gradient in `terms` is `slopes`."""
         if torch.compiler.is_compiling():
             return self.record(value + (terms - terms.detach()).dot(slopes), record)
         return self.record(_Linear.apply(terms, (slopes, value)), record)
 
-    def peek(self) -> Record | None:
-        delivered = self.mailbox.grad
-        if delivered is not None:
-            totals = Totals(delivered.unbind(), None, self._delivered)
-            self.mailbox.grad, self._delivered = None, 0
-            self._add(Record(totals, None))
+    def peek(self) -> PendingBatch | None:
         if self._replayed_entries is not None and not self._replays_read:
-            self._replays_read, rows = True, self.mailbox.detach().clone()
-            self._add(Record(Totals(rows.unbind(), None, self._replayed_entries), None))
+            self._replays_read, rows = True, self.compiled_rows.detach().clone()
+            self._add(PendingBatch(Totals(rows.unbind(), None, self._replayed_entries), None))
         return self._record
 
     def is_empty(self) -> bool:
         """Whether the next backward pass would be the first of a step."""
-        self.watch.before_pass()
+        self.detector.check()
         return self.peek() is None or self._expired or self._stopped_short
 
-    def discard(self, cleared: bool | Tensor) -> None:
-        """Drop the record if x's gradients were cleared, which may be known on the device alone."""
-        record = self.peek() if cleared is not False else None
-        if record is not None and isinstance(cleared, Tensor):
-            rows = self._finite_rows(record.totals)
-            rows = rows.masked_fill(cleared.to(rows.device), 0)
-            self._record = Record(record.totals._replace(rows=rows.unbind()), None)
-        elif record is not None:
-            self._record = None
-
-    def reset(self, record: Record | None = None, plan: Announcement | None = None) -> None:
-        self._record, self.plan, self._expired = record, plan, False
-        self.mailbox.grad, self._delivered = None, 0
+    def reset(
+        self, record: PendingBatch | None = None, plan: AccumulationPlan | None = None
+    ) -> None:
+        self._record, self.plan = record, plan
+        self._expired = self._replays_read = False
+        self.compiled_rows.grad, self.detector.noted = None, []
         if self._replayed_entries is not None:
-            self._replays_read = False
-            self.mailbox.detach().zero_()
+            self.compiled_rows.detach().zero_()
 
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
-        record, plan, watched = self.peek(), self.plan, dict(vars(self.watch))
-        stopped_short = self._stopped_short
+        record, plan, stopped_short = self.peek(), self.plan, self._stopped_short
+        watched = dict(vars(self.watch))
 
         def restore() -> None:
             self.reset(record, plan)
             self._stopped_short = stopped_short
             vars(self.watch).update(watched)
+            self.detector.note()
 
         return restore
 
     def expire(self) -> None:
         """Let the record serve the coming step, but not a later one if that is left out."""
-        if self._expired and self._replayed_entries is not None:
-            self._replays_read = False
+        self._replays_read &= not self._expired
         self.peek()
         self._expired = True
         if self._replayed_entries is not None:
-            self.mailbox.detach().zero_()
+            self.compiled_rows.detach().zero_()
 
-    def _before_delivery(self, _gradient: Tensor) -> None:
-        self.watch.backward_pass()
-        self._delivered += self._sent
+    def _stepped(self) -> list[Tensor]:
+        driver = self.driver()
+        return [] if driver is None else driver.stepped()
 
-    def _receive(self, record: Record, switch: dict[str, bool], _gradients: Any) -> None:
-        if switch[_RECORDS] and is_recording():
+    def _discard(self, cleared: bool | Tensor) -> None:
+        """Drop the record, or if only the device knows whether to, zero it there."""
+        record, self._record = self._record, None
+        if record is not None and isinstance(cleared, Tensor):
+            rows = self._finite_rows(record.totals)
+            rows = rows.masked_fill(cleared.to(rows.device), 0)
+            self._record = PendingBatch(record.totals._replace(rows=rows.unbind()), None)
+
+    def _receive_compiled(self, rows: Tensor) -> None:
+        totals = Totals(rows.clone().unbind(), None, self._compiled_entries)
+        if torch.compiler.is_compiling():  # compiled autograd, which tells of no end of the pass
+            self._add(PendingBatch(totals, None))
+        else:
+            self._receive(PendingBatch(totals, None), stopped_short=False)
+
+    def _receive_eager(self, record: PendingBatch, switch: dict[str, bool], _: Any) -> None:
+        if switch[_RECORDS]:
+            self._receive(record, stopped_short=not _can_reach(self.trained))
+
+    def _receive(self, record: PendingBatch, stopped_short: bool) -> None:
+        if is_recording():
             self._replayed_entries, self._replays_read = record.totals.indexed(), False
-            self.mailbox.detach().add_(self._dense_rows(record.totals))
-        elif switch[_RECORDS]:
-            self.watch.backward_pass()
-            self._add(record, stopped_short=not can_reach(self.watch.trained))
+            self.compiled_rows.detach().add_(self._dense_rows(record.totals))
+            return
+        self.detector.check()
+        self.watch.backward_pass(self.driver())
+        after_backward(partial(self._end_pass, record, stopped_short))
 
-    def _add(self, record: Record, stopped_short: bool = False) -> None:
+    def _end_pass(self, record: PendingBatch, stopped_short: bool) -> None:
+        self._add(record, stopped_short)
+        self.detector.note()
+
+    def _add(self, record: PendingBatch, stopped_short: bool = False) -> None:
         if self._record is not None and not self._expired:
             if stopped_short == self._stopped_short:
-                record = Record(self._pooled(self._record.totals, record.totals), None)
+                record = PendingBatch(self._pooled(self._record.totals, record.totals), None)
             elif stopped_short:
                 return
         self._record, self._expired, self._stopped_short = record, False, stopped_short
@@ -218,7 +255,25 @@ class Ledger:
 
     def _dense_rows(self, totals: Totals) -> Tensor:
         rows, place = self._finite_rows(totals), totals.place
-        return rows if place is None else torch.zeros_like(self.mailbox).index_add(1, place, rows)
+        if place is None:
+            return rows
+        return torch.zeros_like(self.compiled_rows).index_add(1, place, rows)
+
+
+def _can_reach(params: Callable[[], list[Tensor]]) -> bool:
+    """Whether the backward pass under way gives these a gradient, or keeps its graph for later.
+
+    A pipeline schedule first differentiates the loss on uninitialised memory, for the shapes alone.
+    The zero-bubble ones also split each real pass in two. Autograd has no public way to ask.
+    """
+    is_whole_pass = torch.autograd._is_checkpoint_valid()
+    if is_whole_pass or torch._C._autograd._get_current_graph_task_keep_graph():
+        return True
+    try:
+        nodes = (get_gradient_edge(param).node for param in params() if param.requires_grad)
+        return any(map(torch._C._will_engine_execute_node, nodes))
+    except RuntimeError:  # which it raises for the inputs of `autograd.grad`
+        return True
 
 
 class _Linear(torch.autograd.Function):
@@ -233,10 +288,10 @@ class _Linear(torch.autograd.Function):
 
 
 class _Deliver(torch.autograd.Function):
-    """Pass the loss through, and give `rows` to the mailbox whatever the loss is scaled by."""
+    """Pass the loss through, and give `rows` to the leaf whatever the loss is scaled by."""
 
     @staticmethod
-    def forward(ctx: Any, loss: Tensor, mailbox: Tensor, rows: Tensor) -> Tensor:
+    def forward(ctx: Any, loss: Tensor, leaf: Tensor, rows: Tensor) -> Tensor:
         ctx.save_for_backward(rows)
         return loss.clone()
 

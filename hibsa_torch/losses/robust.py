@@ -1,7 +1,7 @@
 """The robust-learning loss of the paper's problem (4)."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from .inputs.group_units import per_group
 from .inputs.grouping import SOME_SAMPLES, Grouping, joined
 from .inputs.names import names_and_count
 from .inputs.unevaluated import finite_groups
-from .ledger import Announcement, Record, Totals, Update
+from .ledger import AccumulationPlan, PendingBatch, Totals, Update
 from .rules import auto_weights, start_size
 from .rules import weights as fixed_weights
 from .rules.rule import Rule
@@ -59,18 +59,16 @@ class RobustLoss(WeightedLoss):
     _fixed_rule, _auto_rule = fixed_weights.RULE, auto_weights.RULE
     _buffer_names = (*WeightedLoss._buffer_names, "last_losses", "seen")
     _pooled_rows = 5
-    _version_1_statistics = (
-        *("sums", "counts", "total", "steps", "adapted_at", "step", "recenter", "square", "peak"),
-        *("size", "noise", "variance", "samples", "margin", "boost"),
-        *("batches", "batches_with", "new_batches_with"),
-    )
+    _host_state: ClassVar[dict[str, Any]] = {"_scored": False}
+    _optional_statistics = (start_size.MEANS, "scored")
+    _helpers = (*WeightedLoss._helpers, "_advice", "_grouping", "_set", "_constants")
 
     names: tuple[str, ...] | None = None
     floor = 0.0
     _given: tuple[Tensor | None, Tensor | None] = (None, None)
     _reference: Tensor | None = None
     _scale: Tensor | None = None
-    _scales_itself = False
+    _scales_itself = _scored = False
     last_losses: Tensor
     seen: Tensor
 
@@ -129,7 +127,7 @@ class RobustLoss(WeightedLoss):
         bad = failed = None
         if self.auto:
             sums, sizes, bad, failed = finite_groups(sums, sizes)
-        plan = self._ledger.plan
+        plan = self.ledger.plan
         scores = scores if plan is None else plan.scores_for(scores)
         if not torch.compiler.is_compiling():
             self._advice.see(groups, sizes, bad, lacks_scores=self._scored and scores is None)
@@ -139,19 +137,19 @@ class RobustLoss(WeightedLoss):
             shares = plan.shares.to(sums)
             if plan.record.update is None:
                 shares = self._scaled(shares, self._sized(sums.detach(), sizes))
-            return self._ledger.record(sums.dot(shares), Record(totals, None))
+            return self.ledger.record(sums.dot(shares), PendingBatch(totals, None))
         totals, ranks = self._over_ranks(totals)[0], world_size(self.distributed)
         update = self._update(totals)
         y, (loss_sums, samples) = update.state["weights"], totals.rows[-2:]
         shares = self._scaled(self._shares(y, samples), update.state)
         follows_batch = scores is None and not self.auto
         if ranks == 1 and bad is None and not follows_batch:
-            return self._ledger.record(sums.dot(shares), Record(totals, update))
+            return self.ledger.record(sums.dot(shares), PendingBatch(totals, update))
         value = y.dot(update.state["last_losses"]) if follows_batch else shares.dot(loss_sums)
         value = value if failed is None else value.masked_fill(failed, torch.nan)
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         shares = ranks * shares if ranks > 1 else shares
-        return self._ledger.record_linear(sums, shares, value, Record(totals, update))
+        return self.ledger.record_linear(sums, shares, value, PendingBatch(totals, update))
 
     @torch.no_grad()
     def plan(
@@ -199,7 +197,7 @@ class RobustLoss(WeightedLoss):
         y = self.weights if update is None else update.state["weights"]
         shares = len(groups) * world_size(self.distributed) * self._shares(y, totals.rows[-1])
         shares = shares if update is None else self._scaled(shares, update.state)
-        self._ledger.plan = Announcement(shares, Record(totals, update), scores)
+        self.ledger.plan = AccumulationPlan(shares, PendingBatch(totals, update), scores)
 
     def report(self, prefix: str = "") -> dict[str, float]:
         """Return "<name>/weight", "<name>/loss" and "<name>/count" of each group, for a logger.
@@ -227,36 +225,23 @@ class RobustLoss(WeightedLoss):
         floor = f", floor={self.floor:g}" if self.floor else ""
         return f"num_groups={self.num_groups}, prox={self.prox!r}{floor}"
 
-    def advise(self, rho: float | None) -> None:
+    def _advise(self, rho: float | None) -> None:
         plain = not (self._has_units() or self._scored)
-        self._advice.check(rho, self.auto, self.statistics, plain, self.prox)
+        self._advice.check(rho, self.auto, self.statistics, plain, self._prox())
 
     def contribute_nothing(self, device: torch.device) -> None:
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
         self._over_ranks(self._totals(nothing, nothing, nothing if self._scored else None))
 
-    def load_statistics(self, saved: dict[str, Tensor] | None) -> None:
-        super().load_statistics(saved)
-        self._advice = GroupAdvice(self.num_groups, self.names)
-
-    def saved_statistics(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
-        older, newer = super().saved_statistics()
-        # `torch.distributed.checkpoint` would demand a key from old files that a fresh loss has.
-        if newer and start_size.MEANS in newer and not newer[start_size.MEANS].any():
-            del newer[start_size.MEANS]
-        return older, newer
-
-    def fits_auto(self, older: dict[str, Tensor], newer: dict[str, Tensor] | None) -> bool:
-        optional = {start_size.MEANS: self.weights.expand(start_size.ROWS, -1)}
-        return super().fits_auto(optional | older, newer)
-
     def note_overwritten(self) -> None:
         super().note_overwritten()
         self._advice.forget_freshness()
 
-    def _load_from_state_dict(self, *args: Any) -> None:
-        super()._load_from_state_dict(*args)
-        self._advice.forget_freshness()
+    def _entry_names(self) -> dict[str, int] | None:
+        return None if self.names is None else dict.fromkeys(self.names, 1)
+
+    def _restart_advice(self) -> None:
+        self._advice = GroupAdvice(self.num_groups, self.names)
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         state = self._rule.init(like) | start_size.init(like)
@@ -268,16 +253,12 @@ class RobustLoss(WeightedLoss):
             fresh[start_size.MEANS] = self.weights.new_zeros(start_size.ROWS, self._size)
         return fresh
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.statistics = self._fresh_statistics(self._rule) | self.statistics
-
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
         self._reference, self._scale = (t if t is None else t.to(like) for t in self._given)
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
-        self._constants = torch.ones_like(like), torch.full_like(like, -ageing(self.num_groups))
-        self._scored = False
+        self._ageing = ageing(self.num_groups)
+        self._constants = torch.ones_like(like), torch.full_like(like, -self._ageing)
 
     def sums_and_counts(
         self,
@@ -335,15 +316,15 @@ class RobustLoss(WeightedLoss):
         shares = present * (y.sum() / present.sum().clamp(min=SOME_SAMPLES)) / counts
         return sums.dot(self._scaled(shares, self._buffers))
 
-    def _pending(self) -> Record | None:
-        record, plan = self._ledger.peek(), self._ledger.plan
+    def _pending(self) -> PendingBatch | None:
+        record, plan = self.ledger.peek(), self.ledger.plan
         if record is None or plan is None:
             return record
         if plan.record.update is not None:
             return plan.record
         # Planned micro-batches count as one batch.
         rows = self._for_pooling(*record.totals.rows)[: 4 if self._scored else 2]
-        return Record(self._over_ranks(Totals(rows))[0], None)
+        return PendingBatch(self._over_ranks(Totals(rows))[0], None)
 
     def _update(self, totals: Totals) -> Update:
         state, batch = self._state(), self._observe(totals)
@@ -380,7 +361,7 @@ class RobustLoss(WeightedLoss):
         )
 
     def _project(self, aim: Tensor, step: Scalar, gone: Tensor | None) -> Tensor:
-        return self._set.project(aim, step, self.prox, gone)
+        return self._set.project(aim, step, self._prox(), gone)
 
     def _residual_terms(self, update: Update, totals: Totals) -> tuple[Tensor, Tensor, ProxLike]:
         batch, state = update
@@ -393,7 +374,7 @@ class RobustLoss(WeightedLoss):
             self._advice.fresh_until = 0
         elif not again:
             seen: Any = self._buffers["seen"]
-            self._advice.count_step(seen, ageing(self.num_groups))
+            self._advice.count_step(seen, self._ageing)
 
     def _shares(self, y: Tensor, samples: Tensor) -> Tensor:
         """Return the weight of one sample of each group."""

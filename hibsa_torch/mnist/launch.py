@@ -5,6 +5,7 @@ import os
 import signal
 import textwrap
 import threading
+import time
 from collections.abc import Iterator
 
 import torch
@@ -52,6 +53,9 @@ def ranks(device: torch.device) -> Iterator[int]:
         yield rank
     finally:
         dist.destroy_process_group()
+        # A gloo thread needs the GIL to free a finished collective's tensors, and aborts the
+        # process if it is still waiting when Python shuts down. torch has no call that waits.
+        time.sleep(0.05)
 
 
 @contextlib.contextmanager

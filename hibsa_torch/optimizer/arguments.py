@@ -7,20 +7,11 @@ from torch import Tensor, nn
 
 from .._checks import non_negative
 from ..losses.weighted import WeightedLoss
-from ..prox.base import check_prox
-from .groups import Group, Options
 from .wrappable import is_optimizer
 
-DEFAULT_STEP = 0.01
+Options = dict[str, Any]
 
-_ALIASES = {
-    False: {"min_prox": "prox", "min_surrogate": "surrogate"},
-    True: {"max_prox": "prox", "max_surrogate": "surrogate", "rho": "lr"},
-}
-_OTHER_SIDE = {
-    False: ("gamma", "recenter", "inner_steps", *_ALIASES[True]),
-    True: ("beta", *_ALIASES[False]),
-}
+DEFAULT_STEP = 0.01
 
 
 def items_of(name: str, given: Any) -> list[Any]:
@@ -62,31 +53,6 @@ def loss_in(params: Any) -> WeightedLoss | None:
     return params if isinstance(params, WeightedLoss) else None
 
 
-def with_defaults(given: Options, defaults: Options, maximize: bool) -> Options:
-    """Return a new group's options under their own names, with the defaults for the rest."""
-    options = {key: value for key, value in given.items() if key != "maximize"}
-    for key in _OTHER_SIDE[maximize]:
-        if key in options:
-            side = "max" if maximize else "min"
-            raise ValueError(f"{key}={options[key]!r} is no option of a {side} group")
-    for key in ("momentum", "weight_decay", "betas"):
-        if options.get(key):
-            raise ValueError(
-                f"{key}={options[key]} would be ignored: it needs a torch optimizer as min_params"
-            )
-    return defaults | without_aliases(options, maximize)
-
-
-def without_aliases(options: Options, maximize: bool) -> Options:
-    options = dict(options)
-    for alias, key in _ALIASES[maximize].items():
-        if alias in options:
-            if key in options:
-                raise ValueError(f"a group has both {alias} and {key}, which are the same option")
-            options[key] = options.pop(alias)
-    return options
-
-
 def is_auto(rho: Any) -> bool:
     if isinstance(rho, str) and rho != "auto":
         raise ValueError(f"rho must be a number or 'auto', got {rho!r}")
@@ -122,21 +88,26 @@ def listed(params: Any) -> Options:
     return {"params": params}
 
 
-def check_tensors(group: Group, taken: list[Group]) -> None:
+def check_tensors(options: Options, maximize: bool, taken: list[tuple[Options, bool]]) -> None:
     """Raise unless the group's tensors can join those of the groups that are already there."""
-    owners = {id(param): other for other in taken for param in other.params}
-    for index, param in enumerate(group.params):
+    sides = {id(param): side for group, side in taken for param in group["params"]}
+    for index, param in enumerate(options["params"]):
         if not isinstance(param, Tensor):
             hint = "; optimizers go in a list of their own" if is_optimizer(param) else ""
             raise TypeError(f"params must be tensors, got {type(param).__name__}{hint}")
-        name = group.describe(index)
+        name = described(options, index, param, maximize)
         if not (param.is_floating_point() or param.is_complex()):
             raise TypeError(f"{name} must be floating-point or complex, got {param.dtype}")
         if not (param.is_leaf or param.retains_grad):
             raise ValueError(f"{name} is not a leaf tensor; detach it before requires_grad_()")
-        if id(param) in owners:
-            same_side = owners[id(param)].maximize == group.maximize
+        if id(param) in sides:
+            same_side = sides[id(param)] == maximize
             where = "in the optimizer more than once" if same_side else "on both sides, min and max"
             raise ValueError(f"{name} is {where}")
-        owners[id(param)] = group
-    check_prox(f"{group.side_name}_prox", group.prox, group.tensors())
+        sides[id(param)] = maximize
+
+
+def described(options: Options, index: int, tensor: Tensor, maximize: bool) -> str:
+    names = options.get("param_names")
+    label = repr(names[index]) if names else index
+    return f"{'max' if maximize else 'min'} parameter {label} of shape {tuple(tensor.shape)}"

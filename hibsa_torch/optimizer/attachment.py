@@ -7,16 +7,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._clock import Clock, is_capturing, runs_on_device, undone_if, weight_on_device
+from .._clock import is_capturing, runs_on_device, undone_if, weight_on_device
 from .._ranks import world_size
 from ..losses.weighted import WeightedLoss
 from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
-from . import arguments, wrappable
-from .gradient_watch import GradientWatch
-from .groups import Options
-from .sides.base import MaxSide
-from .sides.max_loss import MaxLoss
+from . import arguments, wrappable, wrapped
+from .arguments import Options
+from .groups import loss_block
+from .saving import saved_on_host
+
+# In the optimizer's first saved group, where it outlasts a load that comes before `attach`.
+_SAVED = "attached_losses"
 
 
 def attach(
@@ -31,9 +33,9 @@ def attach(
 ) -> "Attachment":
     """Make each step of `optimizer` update the weights of `loss` too.
 
-    The iterates are those of `HiBSA(optimizer, loss)`, but the optimizer keeps its class, groups
-    and state dict, so a trainer may do with it as it likes. From now on `loss.state_dict()` holds
-    all the state of the max side. Attaching a loss again replaces its earlier attachment.
+    The iterates are those of `HiBSA(optimizer, loss)`, but the optimizer keeps its class and
+    groups, so a trainer may do with it as it likes. From now on its state dict and the loss's each
+    hold all the state of the max side. Attaching a loss again replaces its earlier attachment.
 
     Args:
         optimizer: a torch optimizer, or a trainer's wrapper around one.
@@ -63,7 +65,7 @@ def attach(
         raise TypeError(f"attach needs an optimizer first, got {type(optimizer).__name__}")
     if wrappable.drives(optimizer, module):
         raise ValueError(f"this {type(module).__name__} is the optimizer's max side already")
-    options = {"lr": rho, "gamma": gamma, "recenter": recenter, "prox": max_prox}
+    options = {"lr": rho, "schedule": gamma, "recenter": recenter, "prox": max_prox}
     return Attachment(optimizer, module, options, capturable)
 
 
@@ -75,23 +77,28 @@ class Attachment:
         iteration: the number of steps taken.
     """
 
+    y_gradients = None
+
     def __init__(
         self, optimizer: Any, loss: WeightedLoss, options: Options, capturable: bool
     ) -> None:
         self.loss, self._layers = loss, wrappable.layers(optimizer)
-        self._first_params = self._params()
+        self._first_params = self.stepped()
         self._capturable = capturable or bool(wrappable.defaults_of(optimizer).get("capturable"))
         if self._capturable:
-            weight_on_device("gamma", options["gamma"], torch.ones(()))
-        self._side = MaxLoss(self, loss, MaxLoss.defaults_for(loss, options), [], r=1)
-        self._hooks = self._register()
-        loss.ledger.watch.belongs_to(self)
-        self._side.adopt()
-        loss.clock = self._clock = loss.clock or Clock()
-        self._gradients = GradientWatch(self._params, loss.ledger.discard)
+            weight_on_device("gamma", options["schedule"], torch.ones(()))
+        self._block = block = loss_block(loss, {}, options, r=1)
+        # ZeRO saves only the tensors of the optimizer inside it.
+        saver = next(filter(wrapped.is_sharded, self._layers), self._layers[-1])
+        others = self._take_saved(saver.param_groups[0])
+        self._hooks = self._register(saver)
+        loss.drive(self, block.auto, block.prox, counts=True)
+        self.clock: Any = loss.clock
+        saver.param_groups[0].pop(_SAVED, None)
+        saver.param_groups[0].update(others)
+        self._load()
         if self._capturable:
-            self._clock.move_to(self._first_params[0].device)
-        self.ys: list[MaxSide] = [self._side]
+            self.clock.move_to(self._first_params[0].device)
         if world_size(loss.distributed) > 1:
             from .join import enlist  # not every build of torch has torch.distributed
 
@@ -99,48 +106,92 @@ class Attachment:
 
     @property
     def iteration(self) -> int:
-        return self._clock.read()
+        return self.clock.read()
 
     @iteration.setter
     def iteration(self, steps: int) -> None:
-        self._clock.set(steps)
+        self.clock.set(steps)
 
     def remove(self) -> None:
-        """Take all hooks away. The loss keeps its state, and can be attached again."""
-        self.ys.clear()
-        self._gradients.stop()
+        """Take away all hooks and `max_prox`. The loss keeps its state for another `attach`."""
         while self._hooks:
             self._hooks.pop().remove()
-        self.loss.ledger.watch.disown(self)
+        self.loss.release(self)
+
+    def stepped(self) -> list[Tensor]:
+        groups = (group for layer in self._layers for group in layer.param_groups)
+        return list(dict.fromkeys(param for group in groups for param in group["params"]))
 
     def trained(self) -> list[Tensor]:
         """Return x: the model's tensors, and any that a trainer steps in their place."""
-        return list(dict.fromkeys(self._first_params + self._params()))
+        return list(dict.fromkeys(self._first_params + self.stepped()))
 
-    def wrapped(self) -> list[Any]:
+    def losses(self) -> list[WeightedLoss]:
+        return [self.loss] if self._hooks else []
+
+    def learned(self) -> list[Tensor]:
+        return self.loss.learned()
+
+    def min_optimizers(self) -> list[Any]:
         """Under `Join`, the optimizer answers for itself."""
         return []
 
     def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
         """The count is taken from another rank at the end."""
 
-    def before_pass(self) -> None:
-        """A backward pass is about to add to the loss's record."""
-        self._gradients.check()
+    def __getstate__(self) -> dict[str, Any]:
+        return {"loss": self.loss}  # a copied optimizer has no hooks
 
-    def _params(self) -> list[Tensor]:
-        groups = (group for layer in self._layers for group in layer.param_groups)
-        return list(dict.fromkeys(param for group in groups for param in group["params"]))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.loss, self.clock, self._hooks = state["loss"], state["loss"].clock, []
 
-    def _register(self) -> list[Any]:
+    def _register(self, saver: Any) -> list[Any]:
         """Hook every layer, since a wrapper may run its own hooks or those of what it wraps."""
         hooks = []
         for layer in self._layers:
             with contextlib.suppress(AttributeError):  # some wrappers skip torch's constructor
+                hooks.append(layer.register_step_pre_hook(self._before_step))
                 hooks.append(layer.register_step_post_hook(self._after_step))
         if not hooks:
             raise TypeError(f"{type(self._layers[0]).__name__} has no step hooks to attach to")
+        with contextlib.suppress(AttributeError):
+            hooks.append(saver.register_state_dict_post_hook(self._save))
+            hooks.append(saver.register_load_state_dict_pre_hook(self._before_load))
+            hooks.append(saver.register_load_state_dict_post_hook(self._load))
         return hooks
+
+    def _save(self, _optimizer: Any, state_dict: dict[str, Any]) -> None:
+        # torch.distributed.checkpoint demands each key of a fresh state dict from old files.
+        if self.iteration:
+            first = state_dict["param_groups"][0]
+            own = (type(self.loss).__name__, self.iteration, saved_on_host(self.loss))
+            first[_SAVED] = (*first.get(_SAVED, ()), own)
+
+    def _before_load(self, _optimizer: Any, state_dict: dict[str, Any]) -> None:
+        first, *groups = state_dict["param_groups"]
+        first = {key: value for key, value in first.items() if key != _SAVED} | self._take_saved(
+            first
+        )
+        state_dict["param_groups"] = [first, *groups]
+
+    def _take_saved(self, group: Options) -> Options:
+        """Check and keep this loss's entry of a saved group. Return the other losses'."""
+        entries = list(group.get(_SAVED, ()))
+        kinds, kind = [entry[0] for entry in entries], type(self.loss).__name__
+        self._saved = entries.pop(kinds.index(kind)) if kind in kinds else None
+        if self._saved is not None:
+            self.loss.check_saved(self._saved[2])
+        return {_SAVED: tuple(entries)} if entries else {}
+
+    def _load(self, *_: Any) -> None:
+        saved, self._saved = self._saved, None
+        if saved is not None:
+            self.iteration = saved[1]
+            self.loss.restore(saved[2])
+
+    def _before_step(self, *_: Any) -> None:
+        if not torch.compiler.is_compiling():
+            self.loss.ledger.detector.check_before_step()
 
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         # GradScaler leaves it to a fused optimizer to skip a step, and tells it so.
@@ -152,29 +203,28 @@ class Attachment:
 
     @torch.no_grad()
     def _step(self, overflow: Tensor | None) -> None:
-        side, clock = self._side, self._clock
-        had_gradients = self._gradients.saw_gradient()
-        self._gradients.restart()
-        if not had_gradients and self.loss.ledger.peek() is None:
+        loss, block, clock, ledger = self.loss, self._block, self.clock, self.loss.ledger
+        saw_pass, ledger.detector.saw_pass = ledger.detector.saw_pass, False
+        if not saw_pass and ledger.peek() is None:
             # The hook runs for each layer, and under DeepSpeed for each group.
-            self.loss.ledger.watch.step(recorded=False)
+            ledger.watch.step(False, self)
             return
         if is_capturing() and not self._capturable:
             raise RuntimeError(
                 "a captured step would repeat today's gamma and iteration count for ever; "
                 "pass capturable=True to attach"
             )
-        if overflow is not None and not runs_on_device(side.group.schedule):
+        if overflow is not None and not runs_on_device(block.schedule):
             if overflow.item():
-                side.skip()
+                loss.skip_step()
                 return
             overflow = None
         on_device = overflow is not None or self._capturable
-        clock.move_to(self.loss.weights.device if on_device else None)
-        skipped = None if overflow is None else (overflow != 0).any().to(self.loss.weights.device)
-        undo = None if skipped is None else undone_if(skipped, side.learned())
+        clock.move_to(loss.weights.device if on_device else None)
+        skipped = None if overflow is None else (overflow != 0).any().to(loss.weights.device)
+        undo = None if skipped is None else undone_if(skipped, loss.learned())
         r = clock.next()
-        side.end_step(r, *side.group.rates(r))
+        loss.end_step(r, *block.rates(r), block.recenter, block.options["lr"])
         if undo is not None:
             undo()
         clock.tick(skipped)

@@ -1,175 +1,351 @@
-"""A parameter group as the sides use it, and the dict that `param_groups` shows of it."""
+"""The optimizer's list of groups, and the block behind each."""
 
-from collections.abc import Iterator, MutableMapping, Sized
-from typing import TYPE_CHECKING, Any
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._checks import non_negative
-from .._clock import Clock, weight_on_device
-from ..prox.base import ProxLike
-from ..schedules import Schedule, value_at
-from ..stacks import workarounds
-from ..updates import Surrogate, damped
+from .. import _callers as callers
+from .._clock import Clock
+from .._ranks import Ranks, is_sharded
+from ..losses.weighted import WeightedLoss
+from ..schedules import DEFAULT_GAMMA
+from . import arguments, wrappable, wrapped
+from .arguments import Options
+from .blocks import Block
+from .mistakes import RhoKeeper, YWatch, check_inner_step
+from .plain import entry_of
+from .y_gradients import YGradients
 
-Options = dict[str, Any]
-
-if TYPE_CHECKING:
-    _Dict = Sized  # type checkers take dict for a subclass of MutableMapping
-else:
-    _Dict = dict
+STATELESS = "stateless"
 
 
-class Group:
-    """One block of x, or one part of y.
+class Groups:
+    """Everything of a `HiBSA` that changes, kept apart because Lightning's wrapper copies it.
+
+    Args:
+        settings: by `maximize`, those of a group that gives none of its own.
 
     Attributes:
-        options: "params", "lr" and other plain data.
-        schedule: beta or gamma, as a number or a function of r.
-        weight: its value in the latest step.
-        follows_lr: False if the group has a step of its own, whatever stands under "lr".
-        side: for a max group, the side that must hear of a loss scaler.
-        rewritten: whether an option was set from outside since the rates were last looked at.
+        dicts: the optimizer's `param_groups`, which others may change. `blocks` has their order.
+        defaults: the optimizer's `defaults`.
+        mins, loss_blocks: the blocks of x, and those of loss modules.
+        ys: the other blocks, in one list for each wrapped optimizer and one for plain tensors.
+        zeroed: whether `zero_grad` was called since this was last set to False.
+        stepping: whether a wrapped optimizer's step is now running on HiBSA's behalf.
     """
 
-    maximize: bool
-    weight_name: str
-    step_name: str
-    side_name: str
-    follows_lr = True
-    clock: Clock | None = None
-    side: Any = None
-    hidden: tuple[str, ...] = ("prox", "surrogate")
-    """Attributes that the view answers for but does not list, since trainers save what it lists."""
+    def __init__(self, settings: dict[bool, Options], ranks: Ranks) -> None:
+        self.settings, self.ranks = settings, ranks
+        self.dicts: list[Options] = []
+        self.blocks: list[Block] = []
+        self.defaults: Options = {}
+        self.state: dict[Any, Any] = defaultdict(dict)
+        self.clock, self.skipped = Clock(), 0
+        self.zeroed = self.stepping = self.has_stepped = False
+        self.y_gradients: YGradients | None = None
+        self.y_watch, self.rho_keeper = YWatch(), RhoKeeper()
+        self._wrapped_settings: dict[Any, tuple[bool, Options]] = {}
+        self._sort()
 
-    def __init__(
-        self,
-        options: Options,
-        schedule: Schedule,
-        prox: ProxLike | None,
-        surrogate: Surrogate | None,
-        r: int,
-    ) -> None:
-        if surrogate is not None and not callable(surrogate):
-            raise TypeError(f"a surrogate must be callable, got {surrogate!r}")
-        self._options = options
-        self.schedule, self.prox, self.surrogate = schedule, prox, surrogate
-        self.weight = value_at(self.weight_name, schedule, r)
-        self.rewritten = False
-
-    @property
-    def options(self) -> Options:
-        return self._options
-
-    @property
-    def params(self) -> list[Tensor]:
-        return self.options["params"]
-
-    def tensors(self) -> list[Tensor]:
-        """Return the values that the group stands for."""
-        return self.params
-
-    def rates(self, r: Any) -> tuple[Any, Any]:
-        """Return the damped step length of iteration r, and its beta or gamma."""
-        if isinstance(r, Tensor):
-            on_device = weight_on_device(self.weight_name, self.schedule, r)
-            return damped(self.options["lr"], on_device), on_device
-        weight = value_at(self.weight_name, self.schedule, r)
-        return damped(non_negative(self.step_name, self.options["lr"]), weight), weight
-
-    def latest_weight(self) -> Any:
-        if self.clock is not None and self.clock.on_device is not None and callable(self.schedule):
-            self.weight = self.schedule(max(self.clock.read(), 1))
-        return self.weight
-
-    def own_keys(self) -> tuple[str, ...]:
-        """Return the listed keys that are not in `options`."""
-        return "maximize", self.weight_name
-
-    def set_weight(self, value: Schedule) -> None:
-        if callable(value):
-            self.schedule = value
-        elif not (callable(self.schedule) and value == self.weight):  # else just written back
-            self.schedule = self.weight = value
-
-    def describe(self, index: int) -> str:
-        names = self.options.get("param_names")
-        label = repr(names[index]) if names else index
-        return f"{self.side_name} parameter {label} of shape {tuple(self.tensors()[index].shape)}"
-
-
-class MinGroup(Group):
-    maximize, weight_name, step_name, side_name = False, "beta", "lr", "min"
-
-
-class MaxGroup(Group):
-    maximize, weight_name, step_name, side_name = True, "gamma", "rho", "max"
-
-
-class GroupView(MutableMapping[str, Any], _Dict):
-    """Reads and writes a group. It derives from dict because torch's wrappers test for that."""
-
-    def __init__(self, group: Group) -> None:
-        self.group = group
-
-    def __getitem__(self, key: str) -> Any:
-        group = self.group
-        if key == "params" and group.side is not None and workarounds.is_scaler_reading():
-            group.side.before_unscaling(group)
-        if key in group.own_keys():
-            return group.maximize if key == "maximize" else group.latest_weight()
-        if key == "weight_decay" and key not in group.options:
-            return 0.0  # lr monitors read it from every group
-        return getattr(group, key) if key in group.hidden else group.options[key]
-
-    def __contains__(self, key: Any) -> bool:
-        return key in self.group.options or key in (*self.group.own_keys(), *self.group.hidden)
-
-    def __setitem__(self, key: str, value: Any) -> None:
-        group = self.group
-        if key == "params" and isinstance(value, list) and _is_foreign(value, group.params):
-            workarounds.refuse_deepspeed()
-        if key in ("maximize", "loss") and key in self:
-            if value is not self[key] and value != self[key]:
-                raise ValueError(f"a group's {key!r} cannot change; add a new group instead")
-        elif key in group.own_keys():
-            group.set_weight(value)
-        elif key in group.hidden:
-            setattr(group, key, value)
-        elif group.maximize and workarounds.is_searching_lr():
-            group.options[key] = group.options["lr"]
+    def fill(self, min_params: Any, max_params: Any) -> None:
+        """Build the blocks, and take charge of the user's objects once all have been accepted."""
+        blocks: list[Block] = []
+        items, settings = arguments.items_of("min_params", min_params), self.settings[False]
+        if all(wrappable.is_optimizer(item) for item in items):
+            for optimizer in items:
+                blocks += self._wrap(optimizer, False, settings, blocks)
+            first, *others = (wrappable.defaults_of(optimizer) for optimizer in items)
+            self.defaults |= {k: v for k, v in first.items() if all(k in each for each in others)}
+            self.defaults.setdefault("lr", blocks[0].options.get("lr"))
         else:
-            group.options[key] = value
-            group.rewritten = True
+            self.defaults["lr"] = arguments.checked_step("lr", settings["lr"])
+            for given in arguments.as_groups("min_params", items):
+                blocks.append(self._own_block(given, blocks))
+        if not any(block.params for block in blocks):
+            raise ValueError("min_params is empty")
+        items, settings = arguments.items_of("max_params", max_params), self.settings[True]
+        others = [item for item in items if not wrappable.is_optimizer(item)]
+        # rho is for the others, if there are any. The pull is off unless it was asked for.
+        settings = settings | ({"lr": None} if others else {})
+        settings |= {"schedule": 0.0} if settings["schedule"] is DEFAULT_GAMMA else {}
+        for optimizer in filter(wrappable.is_optimizer, items):
+            blocks += self._wrap(optimizer, True, settings, blocks)
+        for given in arguments.as_groups("max_params", others):
+            blocks.append(self._own_block(given, blocks))
+        if not any(block.tensors() for block in blocks if block.maximize):
+            raise ValueError("max_params is empty")
+        self.adopt(blocks)
 
-    def __delitem__(self, key: str) -> None:
-        del self.group.options[key]
+    def adopt(self, blocks: list[Block]) -> None:
+        """List these blocks last."""
+        known = self.optimizers
+        self.blocks += blocks
+        for block in blocks:
+            if block.optimizer is None:
+                block.state = self.state
+                if block.maximize and "betas" in self.defaults:  # OneCycleLR looks in every group
+                    block.options.setdefault("betas", self.defaults["betas"])
+            else:
+                self._wrapped_settings.setdefault(
+                    block.optimizer, (block.maximize, block.settings())
+                )
+            block.show()
+        self._sort()
+        self.rho_keeper.note(blocks)
+        for block in blocks:
+            if block.loss is not None:
+                block.loss.drive(self, block.auto, block.prox, counts=False)
+        for optimizer in (optimizer for optimizer in self.optimizers if optimizer not in known):
+            self._hook_into(optimizer)
 
-    def __iter__(self) -> Iterator[str]:
-        return iter({**self.group.options, **dict.fromkeys(self.group.own_keys())})
+    def add(self, given: Options) -> None:
+        """Add a last block of x or part of y, or raise and change nothing."""
+        optimizers = self.min_optimizers()
+        if given.get("maximize") or not optimizers:
+            self.adopt([self._own_block(dict(given), self.blocks)])
+            return
+        given = {key: value for key, value in given.items() if key != "maximize"}
+        optimizer = given.pop("optimizer", optimizers[-1])
+        if optimizer not in optimizers:
+            raise ValueError(f"'optimizer' must be one that HiBSA wraps, got {optimizer!r}")
+        options = given | arguments.listed(given["params"])
+        if len(optimizers) == 1:  # the user may have changed `defaults` since
+            options = self.defaults | options
+        self._wrapped_block(optimizer, options, self.blocks)
+        if names := options.pop("param_names", None):
+            options["params"] = list(zip(names, options["params"], strict=True))
+        optimizer.add_param_group(options)
+        self.relink()
 
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
+    def relink(self) -> None:
+        """Follow the lists of groups, ours and the wrapped optimizers', after others' changes."""
+        if self._identities() == self._known:
+            return
+        given, before = list(self.dicts), [block.options for block in self.blocks]
+        is_changed = list(map(id, given)) != list(map(id, before))
+        for optimizer in self.optimizers:
+            self._follow(optimizer)
+        self._sort()
+        if is_changed:
+            self.arrange(given)
 
-    def __repr__(self) -> str:
-        return repr(self.copy())
+    def arrange(self, given: list[Options]) -> None:
+        """Make these the groups. Copies of present ones update them, and others are added."""
+        with_tensors = [id(block.options) for block in self.blocks if block.params]
+        if len(given) < len(self.blocks) and list(map(id, given)) == with_tensors:
+            callers.refuse_deepspeed()
+        unclaimed, wanted = list(self.blocks), []
+        for options in given:
+            found = (b for b in unclaimed if b.maximize == bool(options.get("maximize")))
+            block = _block_for(options, list(found))
+            if block is None:
+                derived = ("betas", "momentum") if options.get("maximize") else ()
+                self.add({key: value for key, value in options.items() if key not in derived})
+                block = self.blocks[-1]
+            else:
+                unclaimed.remove(block)
+                # A copy's beta or gamma is a past value of any schedule.
+                stale = ("params", block.weight_name if callable(block.schedule) else None)
+                block.options.update({k: v for k, v in options.items() if k not in stale})
+            wanted.append(block)
+        for block in unclaimed:
+            if block.optimizer is not None:
+                own = block.optimizer.param_groups
+                own[:] = [options for options in own if options is not block.options]
+            elif block.loss is not None:
+                block.loss.release(self)
+        self.blocks = wanted
+        self._sort()
 
-    def __or__(self, other: Any) -> Any:
-        return self.copy() | other
+    def read(self) -> None:
+        """Adopt or refuse all that has been written into the groups."""
+        if is_eager := not torch.compiler.is_compiling():
+            self.relink()
+        for block in self.blocks:
+            block.read()
+        rates = [block.options["lr"] for block in self._with_rho] if is_eager else ()
+        if any(self._seen_rates.get(id(rate)) is not rate for rate in rates):
+            self.rho_keeper.check(self.mins, self._with_rho)
+            rates = [block.options["lr"] for block in self._with_rho]
+            self._seen_rates = {id(rate): rate for rate in rates if not isinstance(rate, Tensor)}
 
-    def __ior__(self, other: Any) -> Any:
-        self.update(other)
-        return self
+    def step_wrapped(self, blocks: list[Block], rates: wrapped.Rates, stand_in: Any = None) -> None:
+        """Step the optimizers of these blocks, or let something else stand in for their step."""
 
-    def __ne__(self, other: object) -> bool:
-        return not self == other
+        def take_step() -> None:
+            for optimizer in dict.fromkeys([block.optimizer for block in blocks]):
+                optimizer.step()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return GroupView, (self.group,)
+        self.stepping = True
+        try:
+            wrapped.step(blocks, rates, stand_in or take_step)
+        finally:
+            self.stepping = False
 
-    def copy(self) -> Options:
-        return dict(self.items())
+    def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
+        if self.min_optimizers():
+            rates = {block: block.rates(self.clock.next()) for block in self.mins}
+            self.step_wrapped(self.mins, rates, step_wrapped)
+        self.clock.tick()
+
+    def complete_state(self) -> None:
+        """Give each parameter an entry, or torch.distributed.checkpoint would step to get one."""
+        for block in self.blocks:
+            for param in block.params:
+                if block.maximize and block.optimizer is None:
+                    entry_of(block, param)
+                elif param not in self.state:
+                    self.state[param] = {STATELESS: True}
+
+    def clear(self, set_to_none: bool = True) -> None:
+        """Drop the gradients, and what the loss modules have recorded."""
+        for optimizer in self._clear_themselves if set_to_none else ():
+            optimizer.zero_grad()
+        for block in self.blocks:
+            for param in block.options["params"]:
+                if set_to_none:
+                    param.grad = None
+                elif param.grad is not None:
+                    if param.grad.requires_grad:
+                        param.grad = param.grad.detach()
+                    param.grad.zero_()
+            if block.loss is not None:
+                block.loss.ledger.reset()
+        if self.y_gradients is not None:
+            self.y_gradients.forget()
+
+    def trained(self) -> list[Tensor]:
+        return [param for block in self.mins for param in block.params]
+
+    stepped = trained
+
+    def remove(self) -> None:
+        """Another optimizer drives one of the losses from now on, which needs nothing from us."""
+
+    def losses(self) -> list[WeightedLoss]:
+        return [block.loss for block in self.blocks if block.loss is not None]
+
+    def min_optimizers(self) -> list[Any]:
+        return [o for o in self.optimizers if not self._wrapped_settings[o][0]]
+
+    def learned(self) -> list[Tensor]:
+        """Return y and all state that is the same on every rank."""
+        found = [tensor for loss in self.losses() for tensor in loss.learned()]
+        for block in (block for side in self.ys for block in side):
+            for param in (param for param in block.params if not is_sharded(param)):
+                has_state = block.optimizer is None or block.schedule != 0
+                found += [param, *(entry_of(block, param).values() if has_state else ())]
+        return found
+
+    def _identities(self) -> list[int]:
+        found = list(map(id, self.dicts))
+        for optimizer in self.optimizers:
+            found += map(id, optimizer.param_groups)
+        return found
+
+    def _sort(self) -> None:
+        """Derive from `blocks` all that lists them."""
+        blocks = self.blocks
+        self.dicts[:] = [block.options for block in blocks]
+        self.mins = [block for block in blocks if not block.maximize]
+        self.loss_blocks = [block for block in blocks if block.loss is not None]
+        owners = dict.fromkeys(block.optimizer for block in blocks)
+        self.optimizers = [optimizer for optimizer in owners if optimizer is not None]
+        tensors = [block for block in blocks if block.maximize and block.loss is None]
+        sides = ([b for b in tensors if b.optimizer is o] for o in (*self.optimizers, None))
+        self.ys = [side for side in sides if side]
+        self._with_rho = [b for b in blocks if b.maximize and b.optimizer is None and not b.auto]
+        self._seen_rates: dict[int, Any] = {}
+        usual = torch.optim.Optimizer.zero_grad
+        self._clear_themselves = [o for o in self.optimizers if type(o).zero_grad is not usual]
+        self._known = self._identities()
+        if tensors or self.y_gradients is not None:
+            self.y_gradients = self.y_gradients or YGradients(self.trained, self.ranks)
+            self.y_gradients.follow([param for block in tensors for param in block.params])
+
+    def _follow(self, optimizer: Any) -> None:
+        """A load replaces an optimizer's dicts, and its own methods may add or drop some."""
+        unclaimed, new = [block for block in self.blocks if block.optimizer is optimizer], []
+        for options in optimizer.param_groups:
+            if (block := _block_for(options, unclaimed)) is None:
+                new.append(options)
+                continue
+            unclaimed.remove(block)
+            if block.options is not options:
+                block.read()
+                block.options = options
+                block.show()
+        self.blocks = [block for block in self.blocks if block not in unclaimed]
+        for options in new:
+            self.adopt([self._wrapped_block(optimizer, options, self.blocks)])
+
+    def _wrap(
+        self, optimizer: Any, maximize: bool, settings: Options, taken: list[Block]
+    ) -> list[Block]:
+        wrappable.check_wrappable(optimizer, settings["lr"], maximize)
+        self._wrapped_settings[optimizer] = maximize, settings | {"lr": None}
+        blocks: list[Block] = []
+        for options in optimizer.param_groups:
+            blocks.append(self._wrapped_block(optimizer, options, taken + blocks))
+        return blocks
+
+    def _wrapped_block(self, optimizer: Any, options: Options, taken: list[Block]) -> Block:
+        maximize, settings = self._wrapped_settings[optimizer]
+        arguments.check_tensors(options, maximize, [(b.options, b.maximize) for b in taken])
+        return Block(options, maximize, settings, max(self.clock.read(), 1), optimizer)
+
+    def _own_block(self, options: Options, taken: list[Block]) -> Block:
+        maximize, r = bool(options.get("maximize")), max(self.clock.read(), 1)
+        loss = arguments.loss_in(options["params"]) if maximize else None
+        settings = self.settings[maximize] | ({} if maximize else {"lr": self.defaults["lr"]})
+        if loss is not None:
+            if any(other.loss is loss for other in taken):
+                raise ValueError(f"this {type(loss).__name__} is already in the optimizer")
+            return loss_block(loss, options, settings, r)
+        options |= arguments.listed(options["params"])
+        arguments.check_tensors(options, maximize, [(b.options, b.maximize) for b in taken])
+        return Block(options, maximize, settings, r)
+
+    def _hook_into(self, optimizer: Any) -> None:
+        wrappable.IN_SERVICE.add(optimizer)
+        for layer in wrappable.layers(optimizer):
+            with contextlib.suppress(AttributeError):  # some wrappers skip torch's constructor
+                layer.register_state_dict_post_hook(self._hide_our_keys)
+                if optimizer in self.min_optimizers():
+                    layer.register_step_pre_hook(self._before_inner_step)
+
+    def _before_inner_step(self, optimizer: Any, *_: Any) -> None:
+        if not (self.stepping or torch.compiler.is_compiling()):
+            check_inner_step(self, optimizer)
+
+    def _hide_our_keys(self, optimizer: Any, state_dict: dict[str, Any]) -> None:
+        """Another optimizer, or another HiBSA, may load what a wrapped one saves itself."""
+        saved = state_dict["param_groups"]
+        for place, options in enumerate(optimizer.param_groups):
+            if block := _block_for(options, self.blocks):
+                saved[place] = block.as_its_own(saved[place])
 
 
-def _is_foreign(new: list[Tensor], old: list[Tensor]) -> bool:
-    return bool(old) and set(map(id, new)).isdisjoint(map(id, old))
+def loss_block(loss: WeightedLoss, options: Options, settings: Options, r: int) -> Block:
+    """Its group has no tensors: trainers would clip them, checkpointers seek them in the model."""
+    own = loss.group_defaults
+    settings = settings | {
+        "lr": own.get("lr") if settings["lr"] is None else settings["lr"],
+        "recenter": settings["recenter"] or own.get("recenter", 0.0),
+        "surrogate": None,
+        "inner_steps": 1,
+    }
+    return Block(options | {"params": []}, True, settings, r, loss=loss)
+
+
+def _block_for(options: Options, blocks: list[Block]) -> Block | None:
+    """Return the block of which this is the group, or else one of whose group it is a copy."""
+    params = options["params"]
+    same = list(map(id, params)) if isinstance(params, list) else None
+    found = [block for block in blocks if block.options is options]
+    found += [block for block in blocks if list(map(id, block.params)) == same]
+    return found[0] if found else None

@@ -1,26 +1,28 @@
-"""The optimizer's public face."""
+"""The optimizer's public face, and the ways into a step: plain, scaled, compiled or by closure."""
 
 from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
+from .. import _callers as callers
 from .._checks import positive
-from .._clock import weight_on_device
+from .._clock import is_capturing, runs_on_device, undone_if, weight_on_device
 from .._ranks import Ranks, world_size
 from ..prox.base import ProxLike
 from ..schedules import DEFAULT_GAMMA, Schedule
-from ..stacks import workarounds
 from ..updates import Surrogate
-from .guard import POLICIES
-from .iteration import Closure
-from .problem import Problem
-from .saving import state_format
-from .stepping import Stepping
+from . import saving, wrappable, wrapped
+from .groups import Groups
+from .plain import Moves
+from .step import Closure, NonFiniteGradient, Step, gradients_in
+
+POLICIES = ("propagate", "raise", "skip")
 
 
-class HiBSA(Stepping):
+class HiBSA(Optimizer):
     """Hybrid block successive approximation, for min over x and max over y of f(x, y).
 
     f may be non-convex in x and must be concave in y. Iteration r = 1, 2, ... updates each min
@@ -106,65 +108,224 @@ class HiBSA(Stepping):
         for name, schedule in (("beta", beta), ("gamma", gamma)) if capturable else ():
             weight_on_device(name, schedule, torch.ones(()))
         self.nonfinite, self.distributed, self.capturable = nonfinite, distributed, capturable
-        problem = Problem(
-            min_params,
-            max_params,
-            {"lr": lr, "beta": beta, "prox": min_prox, "surrogate": min_surrogate},
-            {"lr": rho, "gamma": gamma, "prox": max_prox, "surrogate": max_surrogate}
+        settings = {
+            False: {"lr": lr, "schedule": beta, "prox": min_prox, "surrogate": min_surrogate},
+            True: {"lr": rho, "schedule": gamma, "prox": max_prox, "surrogate": max_surrogate}
             | {"recenter": recenter, "inner_steps": inner_steps},
-            distributed,
-        )
+        }
+        groups = Groups(settings, distributed)
+        groups.fill(min_params, max_params)
+        self._start(groups)
+
+    def _start(self, groups: Groups) -> None:
         # This is how torch restores an optimizer whose groups exist already. It sets up the hooks.
-        self.__setstate__({"_problem": problem, "defaults": dict(problem.x.defaults)})
-        self.defaults = problem.x.defaults
-        if capturable:
-            problem.clock.move_to(problem.x.params()[0].device)
-            problem.complete_state()
+        super().__setstate__({"_groups": groups, "defaults": dict(groups.defaults)})
+        self._groups, self.defaults = groups, groups.defaults
+        if self.capturable:
+            groups.clock.move_to(groups.trained()[0].device)
+            groups.complete_state()
+            for block in (block for block in groups.blocks if callable(block.schedule)):
+                block.show_weight(torch.full_like(groups.clock.next(), float(block.weight)))
+        if world_size(self.distributed) > 1:
+            from .join import enlist  # not every build of torch has torch.distributed
+
+            enlist(groups, self)
 
     @property
     def iteration(self) -> int:
-        return self._problem.iteration
+        return self._groups.clock.read()
 
     @iteration.setter
     def iteration(self, value: int) -> None:
-        self._problem.iteration = value
+        self._groups.clock.set(value)
 
     @property
     def skipped(self) -> int:
-        return self._problem.skipped
+        return self._groups.skipped
 
     @skipped.setter
     def skipped(self, value: int) -> None:
-        self._problem.skipped = value
+        self._groups.skipped = value
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
-        problem = self._problem
-        problem.groups()
-        if workarounds.is_checkpoint_loader_reading() and self._must_nest_groups():
-            return self._checkpoint_layout()[0]
-        return problem.views
+        groups = self._groups
+        if torch.compiler.is_compiling():
+            return groups.dicts
+        groups.relink()
+        reader = callers.reader()
+        if reader == "loader" and saving.must_nest_groups(groups):
+            return saving.as_loader_reads(groups)[0]
+        if reader == "scaler":
+            for loss in groups.losses():
+                loss.ledger.expire()
+            if groups.y_gradients is not None:
+                groups.y_gradients.before_unscaling()
+        return groups.dicts
 
     @param_groups.setter
-    def param_groups(self, groups: list[dict[str, Any]]) -> None:
-        known = list(self._problem.groups())
-        self._problem.arrange(list(groups))
-        if workarounds.is_resuming_fine_tuning():
-            for group in self._problem.groups():
-                for param in () if group in known else group.params:
-                    param.requires_grad_()
+    def param_groups(self, given: list[dict[str, Any]]) -> None:
+        given, groups = list(given), self._groups
+        groups.relink()
+        known = list(groups.blocks)
+        groups.arrange(given)
+        if callers.is_resuming_fine_tuning():
+            for param in (p for b in groups.blocks if b not in known for p in b.params):
+                param.requires_grad_()
 
     @property
     def state(self) -> Any:
-        if workarounds.is_checkpoint_loader_reading():
-            return self._checkpoint_layout()[1]
-        return self._problem.shared_state()
+        groups = self._groups
+        if not torch.compiler.is_compiling() and callers.reader() == "loader":
+            return saving.as_loader_reads(groups)[1]
+        if not groups.optimizers:
+            return groups.state
+        return wrapped.SharedState(groups.state, groups.optimizers, groups.has_stepped)
 
     @state.setter
     def state(self, entries: Any) -> None:
         state, entries = self.state, dict(entries)
         state.clear()
         state.update(entries)
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one iteration, and return the closure's first loss if there is a closure.
+
+        The closure is called once for each x-block, and `inner_steps` times for y unless y
+        belongs to a loss module. It returns the loss, and may call `backward()` itself.
+        """
+        if torch.compiler.is_compiling():
+            return self._compiled_step(closure)
+        if not self.capturable and is_capturing():
+            raise RuntimeError(
+                "a captured step would repeat today's gamma and iteration count for ever; "
+                "pass capturable=True to HiBSA, and to any optimizer that it wraps"
+            )
+        with torch.set_grad_enabled(False):  # which takes half the time of no_grad
+            if closure is not None:
+                return self._closure_step(closure)
+            overflow = getattr(self, "found_inf", None)
+            if overflow is None:
+                self._simultaneous_step()
+            else:
+                self._scaled_step(getattr(self, "grad_scale", None), overflow.reshape(()))
+        return None
+
+    def _begin(self, closure: Closure | None = None, device: torch.device | None = None) -> Step:
+        groups = self._groups
+        groups.read()
+        if self.capturable and device is None:  # the model may have moved since the last step
+            device = groups.trained()[0].device
+        groups.clock.move_to(device)
+        return Step(groups, self.nonfinite != "propagate", closure)
+
+    def _plan(self) -> tuple[Step, Moves] | None:
+        groups = self._groups
+        if not (groups.has_stepped or is_capturing()) and self._gave_state():
+            return None
+        step = self._begin()
+        try:
+            return step, step.plan()
+        except NonFiniteGradient:
+            if self.nonfinite == "raise":
+                raise
+            step.skip()
+            return None
+
+    def _gave_state(self) -> bool:
+        """If this step is only a request for state, make that, and count no step."""
+        groups = self._groups
+        groups.relink()
+        if gradients_in(groups.loss_blocks) or not wrapped.is_request_for_state(groups.blocks):
+            return False
+        groups.stepping = True
+        try:
+            for optimizer in (optimizer for optimizer in groups.optimizers if not optimizer.state):
+                optimizer.step()
+        finally:
+            groups.stepping = False
+        groups.complete_state()
+        return True
+
+    def _simultaneous_step(self) -> None:
+        if (planned := self._plan()) is not None:
+            planned[1].apply()
+            planned[0].finish()
+
+    def _compiled_step(self, closure: Closure | None) -> Any:
+        eager = torch.compiler.disable
+        with torch.no_grad():
+            if closure is not None:
+                return eager(self._closure_step)(closure)
+            if self.capturable:
+                step = self._begin()
+                step.plan().apply()
+                return step.finish()
+            if (planned := eager(self._plan)()) is not None:
+                eager(planned[1].ready_to_compile)()
+                planned[1].apply()
+                eager(planned[0].finish)()
+        return None
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler's name for an optimizer that needs no host synchronisation to skip a step."""
+        groups = self._groups
+        if callers.is_lightning_asking() or self.nonfinite != "propagate":
+            return False
+        groups.read()
+        # A fused optimizer can skip its step on the device, and our part of y is undone there.
+        return all(
+            getattr(block.optimizer, "_step_supports_amp_scaling", False)
+            and not (block.maximize or block.prox is not None or block.schedule != 0)
+            if block.optimizer is not None or not block.maximize
+            else runs_on_device(block.schedule) and block.surrogate is None
+            for block in groups.blocks
+        )
+
+    def _scaled_step(self, scale: Tensor | None, overflow: Tensor) -> None:
+        groups, skipped = self._groups, overflow != 0
+        step = self._begin(device=overflow.device)
+        for param in groups.y_gradients.params if groups.y_gradients else ():
+            if scale is not None and param.grad is not None:
+                param.grad = param.grad / scale.reshape(())
+        undo = undone_if(skipped, groups.learned())
+        with wrapped.scaled(groups.optimizers, scale, overflow):
+            step.plan().apply()
+        step.finish(skipped)
+        undo()
+
+    def _closure_step(self, closure: Closure) -> Any:
+        groups, step = self._groups, self._begin(closure)
+        first_call_done = per_batch = callers.is_lightnings(closure)
+        if first_call_done:
+            groups.zeroed = False
+            params = [param for block in groups.blocks for param in block.params]
+            closure = callers.LightningClosure(closure, params)
+            with torch.enable_grad():
+                loss = closure()
+            step = self._begin(closure)  # its hooks may have changed the rates
+            step.first_loss, per_batch = loss, not closure.left_backward_to_us
+            if loss is None and not gradients_in(groups.blocks):
+                return None
+            if per_batch and not groups.zeroed:
+                # The gradients are from earlier passes too, which a second call could not repeat.
+                self._simultaneous_step()
+                return loss
+        undo = step.snapshot() if step.guarded else None
+        try:
+            step.alternate(first_call_done, per_batch)
+        except BaseException as error:
+            if undo is not None:
+                undo()
+            if not (isinstance(error, NonFiniteGradient) and self.nonfinite == "skip"):
+                raise
+            step.skip()
+        else:
+            step.finish()
+        finally:
+            torch.clear_autocast_cache()
+        return step.first_loss
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a last x-block, or with `maximize=True` a part of y. Schedules go on from r.
@@ -173,8 +334,8 @@ class HiBSA(Stepping):
         """
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
-        self._problem.groups()
-        self._problem.add(param_group)
+        self._groups.relink()
+        self._groups.add(param_group)
 
     @torch.no_grad()
     def stationarity_gap(self, closure: Closure, *, lr: float = 1.0, rho: float = 1.0) -> Tensor:
@@ -186,26 +347,26 @@ class HiBSA(Stepping):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, and what the loss modules have recorded for the next step."""
-        problem = self._problem
-        problem.zeroed = True
-        problem.x.refresh(problem.clock)
-        for side in problem.sides():
-            side.clear(set_to_none is not False)
+        groups = self._groups
+        groups.zeroed = True
+        if not torch.compiler.is_compiling():
+            groups.relink()
+        groups.clear(set_to_none is not False)
 
     def train(self) -> None:
         """Put wrapped optimizers that have modes, such as schedule-free ones, in training mode."""
-        for method in self._problem.methods("train"):
+        for method in wrappable.methods(self._groups.optimizers, "train"):
             method()
 
     def eval(self) -> None:
         """Put wrapped optimizers that have modes in evaluation mode."""
-        for method in self._problem.methods("eval"):
+        for method in wrappable.methods(self._groups.optimizers, "eval"):
             method()
 
     @property
     def consolidate_state_dict(self) -> Callable[..., Any]:
         """That of a wrapped ZeroRedundancyOptimizer. Trainers test whether it exists."""
-        methods = self._problem.methods("consolidate_state_dict")
+        methods = wrappable.methods(self._groups.optimizers, "consolidate_state_dict")
         if not methods:
             raise AttributeError("consolidate_state_dict needs a sharded optimizer as min_params")
 
@@ -219,7 +380,7 @@ class HiBSA(Stepping):
         """Return the state, with the weights of any loss module. It holds no callables."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        state_dict = self._saved()
+        state_dict = saving.packed(self._groups)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             state_dict = post_hook(self, state_dict) or state_dict
         return state_dict
@@ -229,38 +390,15 @@ class HiBSA(Stepping):
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
-        self._problem.load(state_dict)
+        saving.load(self._groups, state_dict)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        names = ("_problem", "defaults", "nonfinite", "distributed", "capturable")
-        return {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in ("nonfinite", "distributed", "capturable")}
+        return options | saving.pickled(self._groups)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state["_builder"].migrated(state) if "_builder" in state else state)
-        for side in self._problem.sides():
-            side.watch(self._problem)
-        if world_size(self.distributed) > 1:
-            from .join import enlist  # not every build of torch has torch.distributed
-
-            enlist(self._problem, self)
-
-    def _saved(self) -> dict[str, Any]:
-        if workarounds.is_checkpointer_calling():
-            if self.capturable and not self.iteration:  # our own state hid that x has none
-                self._problem.x.create_state()
-            self._problem.complete_state()
-        saved = self._problem.save()
-        return state_format.without_tensorless_groups(saved) if self._must_nest_groups() else saved
-
-    def _must_nest_groups(self) -> bool:
-        tensorless = sum(not group.params for group in self._problem.groups())
-        return workarounds.checkpointer_drops_tensorless_groups(tensorless)
-
-    def _checkpoint_layout(self) -> tuple[list[dict[str, Any]], dict[Tensor, Any]]:
-        """Return groups and state with the keys of a state dict, by which the loader reads one."""
-        saved = self._saved()
-        params = [param for group in self._problem.groups() for param in group.params]
-        groups = [g | {"params": [params[i] for i in g["params"]]} for g in saved["param_groups"]]
-        return groups, {params[index]: entry for index, entry in saved["state"].items()}
+        self.nonfinite, self.distributed = state["nonfinite"], state["distributed"]
+        self.capturable = state["capturable"]
+        self._start(saving.unpickled(state))

@@ -4,6 +4,7 @@ A rank that has run out of data answers DDP's collectives with zeros, and must a
 cannot see whether the others are training with the losses, so they tell it in each forward pass.
 """
 
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -11,31 +12,38 @@ from typing import Any, Protocol
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.distributed.algorithms.join import Joinable, JoinHook
+from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 from torch.nn.parallel import DistributedDataParallel
 
+from .._ranks import world_size
 from ..losses.weighted import WeightedLoss
-from ..stacks import workarounds
-from .sides.base import MaxSide
 from .wrappable import is_hibsa
+from .y_gradients import YGradients
 
 
 class Run(Protocol):
-    """A `HiBSA`'s problem, or an attachment."""
+    """A `HiBSA`'s groups, or an attachment."""
 
-    ys: list[MaxSide]
-    iteration: int
+    clock: Any
+    y_gradients: YGradients | None
+
+    def losses(self) -> list[WeightedLoss]:
+        """Return the loss modules of the max side."""
+
+    def learned(self) -> list[Tensor]:
+        """Return y and all state that is the same on every rank."""
 
     def trained(self) -> list[Tensor]:
         """Return the tensors of the min side."""
 
-    def wrapped(self) -> list[Any]:
+    def min_optimizers(self) -> list[Any]:
         """Return the optimizers that only this run may step."""
 
     def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
         """Count the others' step, and take the wrapped optimizers' part in it."""
 
 
+_SYNC_FLAG = "_check_global_requires_backward_grad_sync"
 # Each run, oldest first, with the identity of its optimizer.
 _runs: "weakref.WeakKeyDictionary[Run, int]" = weakref.WeakKeyDictionary()
 
@@ -43,7 +51,17 @@ _runs: "weakref.WeakKeyDictionary[Run, int]" = weakref.WeakKeyDictionary()
 def enlist(run: Run, optimizer: object) -> None:
     """Take part in every later `Join` of a model that this run trains."""
     _runs[run] = id(optimizer)
-    workarounds.rewrite_joinables(_with_shadows)
+    construct = Join.__init__
+    if hasattr(construct, "enlists_hibsa"):
+        return
+
+    # `DDP.join()` takes no further participants, so they are added when its `Join` is built.
+    @functools.wraps(construct)
+    def enlisting(join: Join, joinables: list[Any], *args: Any, **options: Any) -> None:
+        construct(join, _with_shadows(list(joinables)), *args, **options)
+
+    enlisting.enlists_hibsa = True  # type: ignore[attr-defined]
+    Join.__init__ = enlisting  # type: ignore[assignment, method-assign]
 
 
 def _with_shadows(joinables: list[Any]) -> list[Any]:
@@ -56,27 +74,30 @@ def _with_shadows(joinables: list[Any]) -> list[Any]:
         if isinstance(item, DistributedDataParallel) and (runs := _training(item)):
             listed.append(_Shadow(item, runs))
             covered += listed[-1].inner
-    wrapped = [o for item in joinables if is_hibsa(item) for o in _inner(item)]
+    wrapped = [o for item in joinables if is_hibsa(item) for o in _inner(item._groups)]
     listed += [optimizer for optimizer in wrapped if optimizer not in listed]
     return [item for item in listed if item not in covered]
 
 
-def _inner(hibsa: Any) -> list[Joinable]:
-    return [optimizer for optimizer in hibsa._problem.wrapped() if isinstance(optimizer, Joinable)]
+def _inner(run: Run) -> list[Joinable]:
+    return [optimizer for optimizer in run.min_optimizers() if isinstance(optimizer, Joinable)]
 
 
 def _training(model: DistributedDataParallel) -> list[Run]:
     """Return the runs of this model's newest optimizer. Older ones may linger."""
     params = set(model.parameters())
-    found = [run for run in _runs if run.ys and not params.isdisjoint(run.trained())]
+    active = (run for run in _runs if run.losses() or run.y_gradients)
+    found = [run for run in active if not params.isdisjoint(run.trained())]
     return [run for run in found if _runs[run] == _runs[found[-1]]]
 
 
 class _Shadow(Joinable, JoinHook):
     def __init__(self, model: DistributedDataParallel, runs: list[Run]) -> None:
         super().__init__()
-        self.model, self.runs, self.ys = model, runs, [y for run in runs for y in run.ys]
-        self.inner = [o for run in runs for o in run.wrapped() if isinstance(o, Joinable)]
+        self.model, self.runs = model, runs
+        self.losses = [loss for run in runs for loss in run.losses()]
+        self.gradients = [run.y_gradients for run in runs if run.y_gradients]
+        self.inner = [optimizer for run in runs for optimizer in _inner(run)]
         self._announced = self._took_part = self._use_is_due = False
         self._in_use = True
 
@@ -91,7 +112,9 @@ class _Shadow(Joinable, JoinHook):
     def join_hook(self, **options: Any) -> JoinHook:
         self._divides_by_all = options.get("divide_by_initial_world_size", True)
         self._inner_hooks = [optimizer.join_hook(**options) for optimizer in self.inner]
-        self._ask, self._release = workarounds.intercept_sync_flag(self.model, self._exchange)
+        # A joined rank answers the forward and the backward pass in one hook. The losses'
+        # collectives lie between the two, and this method is the last of the forward pass.
+        setattr(self.model, _SYNC_FLAG, self._exchange)
         return self
 
     def _exchange(self, is_joined_rank: bool) -> bool | None:
@@ -106,14 +129,17 @@ class _Shadow(Joinable, JoinHook):
             if self._announced:
                 self._summed(-1.0)
         self._took_part |= self._announced
-        will_sync = self._ask(is_joined_rank)
-        for y in self.ys if is_joined_rank else ():
-            y.answer_forward(self.join_device)
+        will_sync = getattr(type(self.model), _SYNC_FLAG)(self.model, is_joined_rank)
+        for loss in filter(_pools, self.losses) if is_joined_rank else ():
+            loss.contribute_nothing(self.join_device)
         return will_sync
 
     def _expects_use(self) -> bool:
         """Whether this forward pass trains y, as the one before did if it could have."""
-        used = [y.take_exchange() for y in self.ys]
+        parts: list[Any] = [*(loss.ledger for loss in self.losses), *self.gradients]
+        used = [part.exchanged for part in parts]
+        for part in parts:
+            part.exchanged = False
         if self._use_is_due:
             self._in_use = any(used)
             if self._in_use and not self._divides_by_all:
@@ -122,7 +148,8 @@ class _Shadow(Joinable, JoinHook):
                     "divide_by_initial_world_size=False would count them twice; leave it True"
                 )
         syncs = self.model.require_backward_grad_sync
-        self._use_is_due = torch.is_grad_enabled() and any(y.would_exchange(syncs) for y in self.ys)
+        pools = any(map(_pools, self.losses)) or (syncs and bool(self.gradients))
+        self._use_is_due = torch.is_grad_enabled() and pools
         steps_shards = bool(self.inner) and torch.is_grad_enabled() and syncs
         return (self._use_is_due and self._in_use) or steps_shards
 
@@ -134,10 +161,8 @@ class _Shadow(Joinable, JoinHook):
     def main_hook(self) -> None:
         if not (self._announced and self.model.require_forward_param_sync):
             return  # the others are evaluating, or accumulating
-        for y in self.ys:
-            y.clear()
-            y.pool()
-            y.clear()
+        for gradients in self.gradients:
+            gradients.contribute_nothing()
         with torch.no_grad():
             self.runs[0].step_as_joined(self._step_inner)
 
@@ -147,19 +172,24 @@ class _Shadow(Joinable, JoinHook):
 
     def post_hook(self, is_last_joiner: bool) -> None:
         """Give every rank the y of one that trained to the end, as DDP does for the model."""
-        self._release()
+        vars(self.model).pop(_SYNC_FLAG, None)
         for hook in self._inner_hooks:
             hook.post_hook(is_last_joiner)
         group = self.join_process_group
         for run in self.runs if self._took_part else ():
             ranks: list[Any] = [None] * dist.get_world_size(group)
-            dist.all_gather_object(ranks, (is_last_joiner, dist.get_rank(), run.iteration), group)
-            _, source, run.iteration = max(ranks)
-            for y in run.ys:
-                y.complete_state()
-                y.clear()
-                for tensor in y.learned():
-                    shared = tensor.detach().to(self.join_device)
-                    dist.broadcast(shared, source, group)
-                    tensor.detach().copy_(shared)
-                y.note_overwritten()
+            own = (is_last_joiner, dist.get_rank(), run.clock.read())
+            dist.all_gather_object(ranks, own, group)
+            _, source, steps = max(ranks)
+            run.clock.set(steps)
+            for tensor in run.learned():
+                shared = tensor.detach().to(self.join_device)
+                dist.broadcast(shared, source, group)
+                tensor.detach().copy_(shared)
+            for loss in run.losses():
+                loss.ledger.reset()
+                loss.note_overwritten()
+
+
+def _pools(loss: WeightedLoss) -> bool:
+    return loss.training and world_size(loss.distributed) > 1

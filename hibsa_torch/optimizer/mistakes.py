@@ -1,75 +1,147 @@
-"""Warnings for loops that run but do not train what they seem to."""
+"""Loops that run but do not train what they seem to."""
 
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
-from .groups import Group
-from .sides.base import Sides
+from .._clock import is_capturing
+from .._ranks import is_sharded
+from ..losses.advice.readout import Readout
+from .blocks import Block
 
-
-class InnerStepHook:
-    """Runs before each step of a wrapped optimizer."""
-
-    def __init__(self, problem: Sides) -> None:
-        self.problem, self.warned = problem, False
-
-    def __call__(self, optimizer: Optimizer, *_: Any) -> None:
-        if torch.compiler.is_compiling() or self.warned or self.problem.x.stepping:
-            return
-        for y in self.problem.ys:
-            if y.gradients(y.groups):
-                self.warned = True
-                y.warn_of_standstill(
-                    f"the inner {type(optimizer).__name__} is being stepped. Write "
-                    "`opt = HiBSA(opt, ...)`, so that `opt.step()` is HiBSA's"
-                )
+# A y may rest for a while, as in a warm-up, but this many steps without a gradient are a mistake.
+IDLE_STEPS = 500
+# Before each of these steps, see whether y still is what the last one left.
+CHECKED_STEPS = range(9, 12)
+# The verdict has reached the host by one of these.
+_READ_STEPS = (CHECKED_STEPS.stop, 20, 100)
+_PERTURBATION = (
+    "For a perturbation of each batch, write `delta = worst_perturbation(losses_of, inputs, "
+    "within)` before the forward pass, and step the model's own optimizer"
+)
 
 
-class RateWatch:
-    """Notices a scheduler or a loop that gives y the model's learning rate."""
+def check_inner_step(groups: Any, optimizer: Any) -> None:
+    """A wrapped min optimizer is being stepped, and not by HiBSA."""
+    cause = (
+        f"the inner {type(optimizer).__name__} is being stepped. Write "
+        "`opt = HiBSA(opt, ...)`, so that `opt.step()` is HiBSA's"
+    )
+    for loss in groups.losses():
+        if loss.ledger.peek() is not None:
+            loss.ledger.watch.warn(cause)
+    params = groups.y_gradients.params if groups.y_gradients else ()
+    if any(param.grad is not None for param in params) and not groups.y_watch.warned:
+        groups.y_watch.warned = True
+        warnings.warn(f"y has a gradient, but cannot move: {cause}", stacklevel=2)
+
+
+class RhoKeeper:
+    """Keeps rho where a scheduler or a loop gives every group the model's learning rate."""
 
     def __init__(self) -> None:
-        self._chosen: dict[Group, Any] = {}
-        self._warned = False
+        self._chosen: dict[Block, Any] = {}
+        self._kept: set[Block] = set()
 
-    def note(self, groups: list[Group]) -> None:
-        """Take the present rates as the user's choice."""
-        self._chosen |= {group: _number(_base_rate(group)) for group in groups}
+    def note(self, blocks: list[Block]) -> None:
+        """Take the present rates as the user's choice. A loaded group may show a kept one."""
+        self._chosen |= {block: _base_rate(block) for block in blocks}
+        self._kept -= set(blocks)
+        for block in (block for block in blocks if block.maximize):
+            peers = [b for b in blocks if not b.maximize and _base_rate(b) == _base_rate(block)]
+            if peers and _rate(block) not in map(_rate, peers):
+                self._chosen[block] = _rate(block)
+                self._kept.add(block)
 
-    def check(self, mins: list[Group], group: Group) -> None:
-        """Look at a max group that has been written to."""
-        rho, chosen = _number(_base_rate(group)), self._chosen[group]
-        if self._warned or not rho or rho == chosen:
-            return
-        # By hand, rates that began equal also stay equal under a common factor.
-        by_scheduler = "initial_lr" in group.options
-        for other in mins:
-            if rho == _number(_base_rate(other)) and (
-                by_scheduler or self._chosen[other] != chosen
-            ):
-                self._warned = True
-                warnings.warn(
-                    f"rho was {chosen}, and a scheduler or loop has replaced it with the model's "
-                    f"learning rate ({rho:g}): a max group keeps rho under 'lr'. Give the "
-                    "scheduler one value for each of `opt.param_groups`, as in "
-                    "`max_lr=[lr, rho]`, or build it on the wrapped optimizer, and in a loop "
-                    "pass over groups with `group['maximize']`",
-                    stacklevel=2,
-                )
-                return
+    def check(self, mins: list[Block], maxes: list[Block]) -> None:
+        """Look at the max groups after one has been written to."""
+        for block in maxes:
+            rho, chosen = _base_rate(block), self._chosen[block]
+            before = [self._chosen[other] for other in mins if _base_rate(other) == rho]
+            if "initial_lr" in block.options:
+                is_shared = any(rho != chosen or rho != rate for rate in before)
+            else:  # by hand, rates that began equal also stay equal under a common factor
+                is_shared = any(rate not in (rho, chosen) for rate in before)
+            if None not in (rho, chosen) and (is_shared or (before and block in self._kept)):
+                self._kept.add(block)
+                rate = block.options["lr"]
+                block.options["lr"] = rate.fill_(chosen) if isinstance(rate, Tensor) else chosen
+            else:
+                self._kept.discard(block)
+                self._chosen[block] = rho
+        self._chosen |= {block: _base_rate(block) for block in mins}
 
 
-def _base_rate(group: Group) -> Any:
+def _base_rate(block: Block) -> Any:
     """Return the rate that a scheduler works from or towards, or else the rate itself."""
-    options = group.options
-    return options.get("swa_lr", options.get("initial_lr", options.get("lr")))
+    return _rate(block, next((k for k in ("swa_lr", "initial_lr") if k in block.options), "lr"))
 
 
-def _number(rate: Any) -> Any:
+def _rate(block: Block, key: str = "lr") -> Any:
+    rate = block.options.get(key)
     if isinstance(rate, Tensor):
         return float(rate) if rate.is_cpu else None  # reading it would wait for the device
     return rate
+
+
+class YWatch:
+    """Warns of a plain y that cannot do its work, and never waits for the device.
+
+    Attributes:
+        steps: those taken since construction.
+    """
+
+    DUE = frozenset({CHECKED_STEPS.start - 1, *CHECKED_STEPS, *_READ_STEPS, IDLE_STEPS - 1})
+
+    def __init__(self) -> None:
+        self.steps, self.warned = 0, False
+        self._ends: list[Tensor] = []
+        self._resets: list[Tensor] = []
+        self._verdict = Readout()
+
+    def before_step(self, params: list[Tensor]) -> None:
+        if self.steps >= CHECKED_STEPS.stop or not params or is_sharded(params[0]):
+            return
+        if is_capturing():
+            return
+        now = _sample(params[0])
+        if [end.shape for end in self._ends] == [now.shape] * 2:
+            self._resets.append(_was_reset(self._ends[0], self._ends[1], now))
+        self._ends = [now]
+        if len(self._resets) == len(CHECKED_STEPS):
+            self._verdict.send(None, torch.stack(self._resets).all()[None])
+
+    def after_step(self, params: list[Tensor], blocks: list[Block]) -> None:
+        if is_capturing():
+            return
+        if len(self._ends) == 1:
+            self._ends.append(_sample(params[0]))
+        if any(verdict.tolist()[0] for _, verdict in self._verdict.take()):
+            warnings.warn(
+                "y is reset before every step, and x moves first, so x never sees its ascent. "
+                + _PERTURBATION,
+                stacklevel=2,
+            )
+        idle = [block for block in blocks if block.params and not block.has_moved]
+        if self.steps == IDLE_STEPS - 1 and idle:
+            warnings.warn(
+                f"{idle[0].describe(0)} has had no gradient in {IDLE_STEPS} steps, so this is "
+                "plain minimisation. Use the very tensor that HiBSA was given, with "
+                f"requires_grad=True, and not a new one. {_PERTURBATION}",
+                stacklevel=2,
+            )
+
+
+def _sample(param: Tensor) -> Tensor:
+    values = param.detach().reshape(-1)[:1000]
+    return (values.real if values.is_complex() else values).float().clone()
+
+
+def _was_reset(started: Tensor, left: Tensor, now: Tensor) -> Tensor:
+    """A projection by hand leaves an obtuse angle at `now`, and zeroes only what is negative."""
+    out, back = left - now, started - now
+    is_drawn = out.dot(back) > out.norm() * back.norm() / 10
+    is_far = out.norm() > (left - started).norm() / 4
+    return (is_drawn & is_far) | (~now.any() & (left > 0).any())

@@ -4,11 +4,10 @@ import inspect
 import weakref
 from typing import Any
 
-from torch import nn, optim
+from torch import optim
 
+from .._callers import is_trainers_wrapper
 from ..prox import Box, Prox
-from ..stacks import workarounds
-from .groups import Group
 
 # These scale each entry on its own, so clipping to a box keeps their fixed points right.
 _ENTRYWISE = (
@@ -39,14 +38,15 @@ def is_hibsa(candidate: Any) -> bool:
     return hasattr(candidate, "stationarity_gap")
 
 
-def drives(optimizer: Any, loss: nn.Module) -> bool:
-    """Whether the loss is this optimizer's max side."""
-    return any(group.get("loss") is loss for group in optimizer.param_groups)
+def drives(optimizer: Any, loss: Any) -> bool:
+    """Whether the loss is the max side of this HiBSA, or of one that a trainer has wrapped."""
+    driver = loss.ledger.driver()
+    return any(getattr(layer, "_groups", False) is driver for layer in layers(optimizer))
 
 
-def ascends(optimizer: optim.Optimizer, group: dict[str, Any]) -> bool:
+def ascends(optimizer: optim.Optimizer, maximize: Any) -> bool:
     """Some optimizers keep `maximize` as an attribute, and not in their groups."""
-    return bool(group.get("maximize")) or getattr(optimizer, "maximize", 0) is True
+    return bool(maximize) or getattr(optimizer, "maximize", 0) is True
 
 
 def defaults_of(optimizer: optim.Optimizer) -> dict[str, Any]:
@@ -72,6 +72,13 @@ def _is_layer(value: Any) -> bool:
     )
 
 
+def methods(optimizers: list[optim.Optimizer], name: str) -> list[Any]:
+    """Return the optimizers' methods of this name."""
+    # A wrapper such as Lookahead may not pass the call on, so take the outermost that has it.
+    having = ([getattr(o, name) for o in layers(each) if hasattr(o, name)] for each in optimizers)
+    return [found[0] for found in having if found and callable(found[0])]
+
+
 def steps_groups_apart(optimizer: optim.Optimizer) -> bool:
     """Whether it is known to keep no state that spans its groups."""
     return any(type(optimizer).step is kind.step for kind in _GROUPWISE)
@@ -86,7 +93,7 @@ def check_wrappable(optimizer: optim.Optimizer, lr: Any, maximize: bool = False)
     if optimizer in IN_SERVICE:
         raise ValueError(f"this {name} already serves a HiBSA; build a new one")
     for group in optimizer.param_groups:
-        if not maximize and ascends(optimizer, group):
+        if not maximize and ascends(optimizer, group.get("maximize")):
             raise ValueError("the optimizer given as min_params has maximize=True")
         if lr is not None and group.get("lr") != lr:
             raise ValueError(
@@ -94,19 +101,22 @@ def check_wrappable(optimizer: optim.Optimizer, lr: Any, maximize: bool = False)
             )
 
 
-def check_group(optimizer: optim.Optimizer, group: Group) -> None:
+def check_settings(
+    optimizer: optim.Optimizer, options: dict[str, Any], settings: dict[str, Any], maximize: bool
+) -> None:
     """Refuse what would not be exact with this optimizer's step."""
-    name, prox = type(optimizer).__name__, group.prox
-    if group.surrogate is not None:
+    name, prox = type(optimizer).__name__, settings["prox"]
+    side, weight = ("max", "gamma") if maximize else ("min", "beta")
+    if settings["surrogate"] is not None:
         raise ValueError(
-            f"a min_surrogate replaces the step of {name}; pass the parameters instead"
+            f"a {side}_surrogate replaces the step of {name}; pass the parameters instead"
         )
-    if group.schedule and (defaults_of(optimizer) | group.options).get("lr") is None:
-        raise ValueError(f"{group.weight_name} damps the lr, and this {name} has none; drop it")
+    if settings["schedule"] and (defaults_of(optimizer) | options).get("lr") is None:
+        raise ValueError(f"{weight} damps the lr, and this {name} has none; drop it")
     if prox is None or (isinstance(prox, Box) and isinstance(optimizer, _ENTRYWISE)):
         return
     if type(optimizer) is optim.SGD and (
-        not group.options.get("momentum", optimizer.defaults["momentum"])
+        not options.get("momentum", optimizer.defaults["momentum"])
         or (isinstance(prox, Prox) and prox.is_set)
     ):
         return
@@ -117,7 +127,7 @@ def check_group(optimizer: optim.Optimizer, group: Group) -> None:
 
 
 def _refusal(optimizer: optim.Optimizer) -> str | None:
-    if workarounds.is_trainers_wrapper(optimizer):
+    if is_trainers_wrapper(optimizer):
         return (
             "a trainer has already wrapped it, and may scale or skip its steps behind HiBSA's "
             "back. Build HiBSA around the plain optimizer, and give HiBSA to the trainer"

@@ -1,19 +1,20 @@
 """The interface that the built-in proxes share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._checks import non_negative
+from .._plain_parts import PlainParts
 from .._tensors import Scalar, widen
 from .operand import Operand, along
 
 ProxLike = Callable[[Tensor, Any], Tensor]
 
 
-class Prox:
+class Prox(PlainParts):
     """Base class of the built-in proxes. For one of your own, a plain function is enough.
 
     Attributes:
@@ -24,6 +25,7 @@ class Prox:
     is_set = True
     dim: int | None = -1
     _takes_complex = False
+    _part_kinds: ClassVar[dict[str, Any]] = {"operand": Operand}
 
     def __call__(self, point: Tensor, step: Scalar = 1.0) -> Tensor:
         """Return the prox of `point`, which is left as it is."""

@@ -1,5 +1,6 @@
 """Reading which samples belong to which group."""
 
+from array import array
 from collections.abc import Hashable, Mapping
 from numbers import Integral
 from typing import Any
@@ -19,14 +20,15 @@ FEW_SAMPLES, MANY_REPEATS = 100, 50
 
 def members_of(groups: Any) -> Members:
     """Return the indices of each group's samples, with the groups in order of first appearance."""
-    members: dict[Hashable, list[int]] = {}
-    for index, item in enumerate(_column(groups)):
-        group = label_of(item)
-        if group is not None and group != IGNORED:
-            members.setdefault(group, []).append(index)
-    if not members:
+    column = list(_column(groups))
+    if not set(map(type, column)) <= {int, str, type(None)}:
+        column = list(map(label_of, column))
+    codes = {group: code for code, group in enumerate(dict.fromkeys(column))}
+    if not codes.keys() - {None, IGNORED}:
         raise ValueError("groups has no sample to draw")
-    return {group: torch.tensor(indices, device="cpu") for group, indices in members.items()}
+    coded = torch.frombuffer(array("i", map(codes.__getitem__, column)), dtype=torch.int32)
+    indices = coded.argsort(stable=True).split(coded.bincount().tolist())
+    return {group: indices[code] for group, code in codes.items() if group not in (None, IGNORED)}
 
 
 def tiny_groups(members: Members) -> list[Hashable]:

@@ -1,5 +1,7 @@
 """Worst-group training under Lightning, with the module's own optimizer."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from ..evaluation import GroupMeans
@@ -7,17 +9,19 @@ from ..losses import RobustLoss
 from ..optimizer import Attachment, attach
 from ..optimizer.wrappable import drives
 
-try:
-    from lightning.pytorch import Callback
-except ImportError:
-    from pytorch_lightning import Callback  # type: ignore[assignment]
+_PACKAGES = ("lightning.pytorch", "pytorch_lightning")
+# A Trainer takes only the callbacks of its own package.
+_CALLBACKS = [import_module(name).Callback for name in _PACKAGES if find_spec(name.split(".")[0])]
+if not _CALLBACKS:
+    raise ImportError("hibsa_torch.stacks.lightning needs lightning or pytorch_lightning")
 
 
-class RobustCallback(Callback):
+class RobustCallback(*_CALLBACKS):  # type: ignore[misc]
     """Attaches a `RobustLoss`, logs its weights, evaluates each group, and saves its state.
 
     Call the loss in `training_step`. If `validation_step` or `test_step` calls it too, each group's
-    mean over the whole loader is logged as "val/<name>" or "test/<name>", with "val/worst".
+    mean over the whole loader is logged as "val/<name>" or "test/<name>", with "val/worst". Of
+    several such callbacks, the second puts "loss1/" before its keys, and so on.
 
     Args:
         loss: the loss, which may be a part of the `LightningModule` or stand outside it.
@@ -32,16 +36,25 @@ class RobustCallback(Callback):
         self._attachment: Attachment | None = None
         self._means: dict[int, GroupMeans] = {}
         self._hook: Any = None
-        self._loader = 0
+        self._loader, self._number = 0, id(self)
+
+    @property
+    def state_key(self) -> str:
+        """Lightning wants distinct keys at once, and the same ones in each run after `setup`."""
+        return f"{type(self).__qualname__}{self._number or ''}"
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._number = [each for each in trainer.callbacks if type(each) is type(self)].index(self)
 
     def state_dict(self) -> dict[str, Any]:
-        return dict(self.loss.state_dict())
+        return self.loss.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.loss.load_state_dict(state_dict)
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         optimizer = trainer.optimizers[self._place]
+        self.loss.ledger.reset()  # a tuner's trial runs have come first
         if not drives(optimizer, self.loss):
             self._attachment = attach(optimizer, self.loss, **self._options)
 
@@ -52,7 +65,7 @@ class RobustCallback(Callback):
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *args: Any, **kwargs: Any) -> None:
         if trainer.log_every_n_steps and trainer.global_step % trainer.log_every_n_steps == 0:
-            pl_module.log_dict(self.loss.report("train/"), batch_size=1)
+            pl_module.log_dict(self.loss.report(self._prefix("train")), batch_size=1)
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         self._means = {}
@@ -68,12 +81,15 @@ class RobustCallback(Callback):
         self._hook.remove()
         self._hook, stage = None, "test" if trainer.testing else "val"
         for loader, means in self._means.items():
-            prefix = f"{stage}{loader if len(self._means) > 1 else ''}/"
+            prefix = self._prefix(f"{stage}{loader if len(self._means) > 1 else ''}")
             # The values are already the same on all ranks, and syncing spares Lightning's warning.
             pl_module.log_dict(means.compute(prefix), sync_dist=True)
 
     on_test_epoch_start, on_test_epoch_end = on_validation_epoch_start, on_validation_epoch_end
     on_test_batch_start = on_validation_batch_start
+
+    def _prefix(self, stage: str) -> str:
+        return f"loss{self._number}/{stage}/" if self._number else f"{stage}/"
 
     def _collect(self, loss: Any, args: Any, kwargs: Any, _: Any) -> None:
         if self._loader not in self._means:

@@ -7,8 +7,9 @@ import sys
 from functools import cache
 from typing import Any
 
+import torch
+
 from ..sampler import GroupBalancedSampler
-from . import workarounds
 
 
 def callback() -> Any:
@@ -30,10 +31,12 @@ class _Resume:
     def __reduce__(self) -> tuple[Any, ...]:
         return callback, ()
 
-    def state_dict(self) -> dict[str, Any]:
+    def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         """The position follows from Lightning's counts, but not the weights that were followed."""
+        # With a `state_dict`, Lightning would refuse a list that has been through two Trainers.
         states = [sampler.state_dict() for sampler in self._samplers]
-        return {"samplers": states} if any("shares" in state for state in states) else {}
+        if "callbacks" in checkpoint and any("shares" in state for state in states):
+            checkpoint["callbacks"][type(self).__name__] = {"samplers": states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._saved = state["samplers"]
@@ -48,7 +51,9 @@ class _Resume:
                 sampler.load_state_dict(saved[place])
             sampler.position = epoch * sampler.batches + done % sampler.batches
             sampler.sampler.set_epoch(trainer.current_epoch)
-        workarounds.restart_lightning_loader(trainer)
+        # The workers fetch batches before any callback runs, and Lightning has no way to rewind.
+        with torch.random.fork_rng(devices=[]):  # a loader draws a seed for each pass
+            iter(trainer.fit_loop._data_fetcher)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
         for sampler in self._samplers:

@@ -111,7 +111,7 @@ def test_a_scheduler_reaches_x_alone():
     ends = []
     for on_hibsa in (False, True):
         training = Training()
-        inner = training.opt if on_hibsa else training.opt._problem.x.optimizers[0]
+        inner = training.opt if on_hibsa else training.opt._groups.optimizers[0]
         schedule = torch.optim.lr_scheduler.OneCycleLR(inner, 0.01, 61, cycle_momentum=False)
         ends.append(training.go(DATA, schedule.step))
     assert_near(*ends, 0)

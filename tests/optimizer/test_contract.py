@@ -254,7 +254,6 @@ def test_groups_are_plain_data_and_can_be_put_back(wrap):
     through_disk(copies)
     run(opt, 2)
     opt.param_groups = copies
-    assert isinstance(opt.param_groups[1]["prox"], prox.Simplex)
     assert_near(run(opt, 2), run(twin, 4), 0)
 
 

@@ -123,31 +123,61 @@ def by_hand(opt):
     return lr_scheduler.ExponentialLR(opt, 1.0)
 
 
+def rhos(opt, module, x, scheduler, steps=6):
+    found = []
+    for _ in range(steps):
+        opt.zero_grad()
+        loss_of(module, x).backward()
+        opt.step()
+        found.append(opt.param_groups[1]["lr"])
+        scheduler.step()
+    return found
+
+
 @pytest.mark.parametrize(
-    ("schedule", "warned"),
+    "schedule",
     [
-        (lambda opt: lr_scheduler.OneCycleLR(opt, 0.01, 20), True),
-        (lambda opt: lr_scheduler.CyclicLR(opt, 0.001, 0.01), True),
-        (lambda opt: swa_utils.SWALR(opt, 0.05), True),
-        (by_hand, True),
-        (lambda opt: lr_scheduler.OneCycleLR(opt, [0.01, 1.0], 20), False),
-        (lambda opt: lr_scheduler.CosineAnnealingLR(opt, 3, eta_min=1e-5), False),
-        (lambda opt: lr_scheduler.LambdaLR(opt, lambda step: step / 5), False),
+        lambda opt: lr_scheduler.OneCycleLR(opt, 0.01, 20),
+        lambda opt: lr_scheduler.CyclicLR(opt, 0.001, 0.01),
+        lambda opt: lr_scheduler.CyclicLR(opt, 0.002, 0.01),
+        lambda opt: swa_utils.SWALR(opt, 0.05),
+        by_hand,
     ],
 )
-def test_schedulers_that_replace_rho(schedule, warned, x):
+def test_a_scheduler_that_writes_the_models_rate_leaves_rho_alone(schedule, x):
+    def build():
+        module = ConstrainedLoss(2)
+        opt = HiBSA(optim.Adam([x]), module, rho=0.7)
+        return opt, module, x, schedule(opt)
+
+    first, resumed = build(), build()
+    assert rhos(*first) == [0.7] * 6
+    resumed[0].load_state_dict(first[0].state_dict())
+    resumed[3].load_state_dict(first[3].state_dict())
+    assert rhos(*resumed) == [0.7] * 6
+
+
+@pytest.mark.parametrize(
+    ("schedule", "expected"),
+    [
+        (lambda opt: lr_scheduler.CyclicLR(opt, [0.001, 1.0], [0.01, 3.0], 2), [1, 2, 3]),
+        (lambda opt: lr_scheduler.CosineAnnealingLR(opt, 2), [1, 0.5, 0]),
+        (lambda opt: lr_scheduler.LambdaLR(opt, lambda step: step / 5), [0, 0.2, 0.4]),
+    ],
+)
+def test_a_scheduler_with_a_value_or_factor_for_rho_moves_it(schedule, expected, x):
     module = ConstrainedLoss(2)
-    opt = HiBSA(optim.Adam([x]), module)
-    found = messages(module, x, opt, after_step=schedule(opt).step)
-    assert ["max_lr=[lr, rho]" in message for message in found] == [True] * warned
+    opt = HiBSA(optim.Adam([x]), module, rho=1.0)
+    assert rhos(opt, module, x, schedule(opt), 3) == pytest.approx(expected)
 
 
 def test_equal_rates_may_be_scaled_together_by_hand(x):
     robust = RobustLoss(2)
-    opt = HiBSA([x], robust)
+    opt = HiBSA([x], robust, lr=0.01, rho=0.01)
 
     def decay():
         for group in opt.param_groups:
-            group["lr"] *= 0.9
+            group["lr"] *= 0.5
 
-    assert messages(robust, x, opt, after_step=decay) == []
+    assert messages(robust, x, opt, steps=3, after_step=decay) == []
+    assert opt.param_groups[1]["lr"] == 0.01 / 8

@@ -90,10 +90,11 @@ def test_a_closure_steps_it_once(name):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_its_groups_keep_their_own_options_and_no_others(name):
+def test_its_state_dict_keeps_its_own_options_and_no_others(name):
     def options(run):
-        groups = [group for inner in run.go(2).inner for group in inner.param_groups]
-        return repr([{k: v for k, v in group.items() if k != "params"} for group in groups])
+        saved = [inner.state_dict() for inner in run.go(2).inner]
+        groups = [group for each in saved for group in each.get("param_groups", ())]
+        return repr([sorted((k, v) for k, v in g.items() if k != "params") for g in groups])
 
     assert options(Run(name, True)) == options(Run(name, False))
 

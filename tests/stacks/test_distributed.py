@@ -1,7 +1,6 @@
 """Several gloo processes on loopback, against one process on the joined batch."""
 
 import subprocess
-import sys
 
 import pytest
 import torch
@@ -142,24 +141,3 @@ def test_one_agent_a_rank_gives_the_single_process_result(tmp_path):
         x, gaps = zip(*(rank[convex] for rank in ranks), strict=True)
         assert max(gaps) < 1e-6
         assert_near(torch.stack(x), rank_jobs.agents_problem(convex).solve().x, 1e-6)
-
-
-ENDS_ON_A_COLLECTIVE = """
-import sys, time, torch, torch.distributed as dist, hibsa_torch
-dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
-model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))  # keeps the group alive
-sys.setswitchinterval(0.1)  # so that gloo's threads still wait for the GIL at the end
-for _ in range(4):
-    dist.all_reduce(torch.ones(10**6), async_op=True)
-until = time.monotonic() + 0.02
-while time.monotonic() < until:
-    pass
-"""
-
-
-@pytest.mark.parametrize("ending", ["", "dist.destroy_process_group()"])
-def test_a_job_that_ends_on_a_collective_exits_cleanly(ending, monkeypatch):
-    if ending:
-        monkeypatch.setenv("TORCHELASTIC_RUN_ID", "as under torchrun")
-    job = subprocess.run([sys.executable, "-c", ENDS_ON_A_COLLECTIVE + ending], timeout=120)
-    assert job.returncode == 0

@@ -1,28 +1,15 @@
 """Noticing that a loss is trained on while its weights cannot move."""
 
 import warnings
-import weakref
-from typing import Any, Protocol
+from typing import Any
 
 import torch
-from torch import Tensor
 
 # Fewer could be a check of the gradients, or parameters that are perturbed and put back.
 PASSES_BEFORE_WARNING = 3
 
 
-class Owner(Protocol):
-    def trained(self) -> list[Tensor]:
-        """Return the tensors of the min side."""
-
-    def before_pass(self) -> None:
-        """Drop the loss's record if the gradients that it went with are gone."""
-
-    def remove(self) -> None:
-        """Stop driving the loss."""
-
-
-class Watch:
+class StandstillWatch:
     """Gives at most one warning, and reads no value from the device.
 
     Attributes:
@@ -34,44 +21,17 @@ class Watch:
         self.name = name
         self.evaluated = self.detached = False
         self._detached_steps = 0
-        self._owner: Any = lambda: None
         self._warned = self._checked_privacy = False
         self.restart()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Watch, (self.name,)  # a copy of the loss is in no optimizer
-
-    def belongs_to(self, owner: Owner) -> None:
-        if self.owner() not in (None, owner):
-            self.owner().remove()
-        self._owner, self._checked_privacy = weakref.ref(owner), False
-        self.restart()
-
-    def disown(self, owner: Owner) -> None:
-        if self.owner() is owner:
-            self._owner = lambda: None
-
-    def owner(self) -> Any:
-        return self._owner()
-
-    def before_pass(self) -> None:
-        if (owner := self._owner()) is not None:
-            owner.before_pass()
-
-    def trained(self) -> list[Tensor]:
-        owner = self._owner()
-        return [] if owner is None else owner.trained()
 
     def restart(self) -> None:
         self._passes = self._moves = 0
         self._versions: list[int] = []
 
-    def backward_pass(self) -> None:
-        self.before_pass()
+    def backward_pass(self, owner: Any) -> None:
         self._passes += 1
         if self._passes == 1 or self._warned:
             return
-        owner = self._owner()
         if owner is None:
             if self._passes >= PASSES_BEFORE_WARNING:
                 self.warn(
@@ -91,9 +51,9 @@ class Watch:
                 "`step()` with the HiBSA's, or `attach` the loss to that optimizer"
             )
 
-    def step(self, recorded: bool) -> None:
-        if recorded and not self._checked_privacy and not torch.compiler.is_compiling():
-            self._check_privacy()
+    def step(self, recorded: bool, owner: Any) -> None:
+        if recorded and owner and not self._checked_privacy and not torch.compiler.is_compiling():
+            self._check_privacy(owner)
         if self.evaluated and not recorded:
             self.warn(
                 "it is in eval mode, which `model.eval()` also sets for a loss that the model "
@@ -109,9 +69,9 @@ class Watch:
         self.evaluated = self.detached = False
         self.restart()
 
-    def _check_privacy(self) -> None:
+    def _check_privacy(self, owner: Any) -> None:
         self._checked_privacy = True
-        if any(hasattr(tensor, "grad_sample") for tensor in self.trained()):  # as Opacus sets
+        if any(hasattr(tensor, "grad_sample") for tensor in owner.trained()):  # as Opacus sets
             warnings.warn(
                 f"a {self.name} breaks per-sample privacy bounds, such as those of Opacus: each "
                 "sample changes the weights, and so the gradients of all others, with no clipping "

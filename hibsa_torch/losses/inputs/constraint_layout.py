@@ -1,6 +1,6 @@
 """Which constraint stands where among the multipliers, and reading values in that order."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -31,12 +31,10 @@ class Layout:
             given = sum(self.sizes.values())
         self.size = count(kind, given, least=0)
 
-    def label(self, entry: int) -> str:
-        for name, size in (self.sizes or {}).items():
-            if entry < size:
-                return name if size == 1 else f"{name}[{entry}]"
-            entry -= size
-        return f"{self.kind}[{entry}]"
+    def labels(self) -> Iterator[str]:
+        for name, size in (self.sizes or {self.kind: self.size}).items():
+            is_single = size == 1 and self.sizes
+            yield from [name] if is_single else (f"{name}[{entry}]" for entry in range(size))
 
     def values(self, given: Any, like: Tensor, expected: int | None = None) -> list[Tensor]:
         """Return the values in order. None, or a name left out, gives NaN: not evaluated."""

@@ -70,7 +70,7 @@ class Prober:
         if not (due and values.requires_grad and ledger.is_empty()):
             return None
         try:
-            return probe(loss, values, signs, indexed, ledger.watch.trained(), self._steps)
+            return probe(loss, values, signs, indexed, ledger.trained(), self._steps)
         except CannotProbe as error:
             self.obstacle = str(error)
             return None

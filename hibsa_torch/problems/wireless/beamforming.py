@@ -1,7 +1,7 @@
 """Outage-constrained MISO beamforming, the paper's problem (6)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,6 +74,7 @@ class Beamforming(Wireless):
     """
 
     _served = torch.tensor(True, device="cpu")
+    _part_kinds: ClassVar[dict[str, Any]] = {"channels": _Channels, "plain": _Plain}
 
     def __init__(
         self,

@@ -4,12 +4,13 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ..._plain_parts import PlainParts
 from ..._tensors import broadcasts_to
 from ...solvers import FixedSteps, Result, minimax
 from ...solvers.api import default_tol, warn_of_lost_gradients
@@ -119,10 +120,11 @@ def least_rate(rates: Tensor, weights: Tensor) -> Tensor:
     return (weights * rates).masked_fill(weights == 0, torch.inf).amin(-1)
 
 
-class Wireless:
+class Wireless(PlainParts):
     """Keeps the constructor's arguments if any needs a gradient."""
 
     _arguments: dict[str, Any] | None = None
+    _part_kinds: ClassVar[dict[str, Any]] = {"links": Links}
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         given = {name: value for name, value in arguments.items() if name != "self"}

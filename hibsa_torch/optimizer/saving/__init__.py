@@ -1,1 +1,0 @@
-"""The optimizer's state, and its state dict."""

@@ -1,0 +1,147 @@
+"""A torch optimizer on either side. It is a black box that owns its options and its state."""
+
+import contextlib
+from collections import ChainMap
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+from .._ranks import copy_into
+from ..updates import apply_prox
+from .blocks import Block
+from .plain import entry_of
+from .wrappable import ascends
+
+Rates = dict[Block, tuple[Any, Any]]
+
+
+def step(blocks: list[Block], rates: Rates, take_step: Callable[[], None]) -> None:
+    """Step the blocks that have rates, and then apply their proxes. The other blocks rest.
+
+    A max block is shown the gradient of f - gamma |y - c|^2 / 2, with the sign that its optimizer
+    climbs by. The pull is part of the gradient, so that adaptive steps keep the fixed points.
+    """
+    gradients: list[tuple[Tensor, Any]] = []
+    options: list[tuple[Block, str, Any]] = []
+    for block in blocks:
+        if block not in rates:
+            gradients += [(param, None) for param in block.params]
+            continue
+        length, weight = rates[block]
+        if block.schedule != 0:
+            options.append((block, "lr", _like(block.options["lr"], length)))
+        if block.maximize:
+            options.append((block, "maximize", bool(block.own_maximize)))
+            gradients += _uphill(block, weight)
+    if gradients or options:
+        with _replaced(gradients, options):
+            take_step()
+    else:
+        take_step()
+    for block in blocks:
+        if block.prox is not None and block in rates:
+            params = [param for param in block.params if param.grad is not None]
+            if params:
+                copy_into(params, apply_prox(block.prox, params, rates[block][0]))
+
+
+def _uphill(block: Block, gamma: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    climbs = ascends(block.optimizer, block.own_maximize)
+    for param in block.params:
+        if (gradient := param.grad) is not None:
+            if block.schedule != 0:
+                pull = gamma * (param - entry_of(block, param)["center"])
+                gradient = (gradient.to_dense() - pull).to(gradient.dtype)
+            yield param, gradient if climbs else -gradient
+
+
+def _like(rate: Any, value: Any) -> Any:
+    return rate.clone().fill_(value) if isinstance(rate, Tensor) else value
+
+
+@contextlib.contextmanager
+def _replaced(
+    gradients: list[tuple[Tensor, Any]], options: list[tuple[Block, str, Any]]
+) -> Iterator[None]:
+    def put(gradients: list[tuple[Tensor, Any]], options: list[tuple[Block, str, Any]]) -> None:
+        for param, gradient in gradients:
+            param.grad = gradient
+        for block, key, value in options:
+            block.options[key] = value
+
+    before = [(p, p.grad) for p, _ in gradients], [(b, k, b.options[k]) for b, k, _ in options]
+    try:
+        put(gradients, options)
+        yield
+    finally:
+        put(*before)
+
+
+@contextlib.contextmanager
+def scaled(optimizers: list[Any], scale: Tensor | None, overflow: Tensor) -> Iterator[None]:
+    """Within this, fused optimizers unscale their gradients and skip a step on the device."""
+    for optimizer in optimizers:
+        vars(optimizer).update(grad_scale=scale, found_inf=overflow)
+    try:
+        yield
+    finally:
+        for optimizer in optimizers:
+            del vars(optimizer)["grad_scale"], vars(optimizer)["found_inf"]
+
+
+def is_request_for_state(blocks: list[Block]) -> bool:
+    """torch.distributed.checkpoint asks for state by a step with zero rates and gradients."""
+    rates = [block.options.get("lr") for block in blocks]
+    if any(type(rate) is float and rate for rate in rates):
+        return False
+    gradients = [param.grad for block in blocks for param in block.params if param.requires_grad]
+    if any(tensor is None or tensor.is_meta or tensor.is_sparse for tensor in gradients):
+        return False
+    return not any(rates) and not any(gradient.any() for gradient in gradients)  # type: ignore[union-attr]
+
+
+def is_sharded(optimizer: Any) -> bool:
+    return hasattr(optimizer, "consolidate_state_dict") and hasattr(optimizer, "optim")
+
+
+def local(optimizer: Any) -> Any:
+    """Return the optimizer that holds this process's state."""
+    return optimizer.optim if is_sharded(optimizer) else optimizer
+
+
+class SharedState(ChainMap[Any, Any]):
+    """The wrapped optimizers' own entries, and ours for the other parameters.
+
+    Before the first step it counts as empty while any optimizer lacks state, which is when
+    torch.distributed.checkpoint asks for some.
+    """
+
+    def __init__(self, ours: dict[Any, Any], optimizers: list[Any], has_stepped: bool) -> None:
+        super().__init__(*(optimizer.state for optimizer in optimizers), ours)
+        self._optimizers, self._has_stepped = optimizers, has_stepped
+
+    def __bool__(self) -> bool:
+        return any(self.maps) if self._has_stepped else all(self.maps[:-1])
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._home(key)[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._home(key)[key] = value
+
+    def __delitem__(self, key: Any) -> None:
+        del self._home(key)[key]
+
+    def clear(self) -> None:
+        for state in self.maps:
+            state.clear()
+
+    def _home(self, key: Any) -> Any:
+        for state in self.maps:
+            if key in state:
+                return state
+        for optimizer in self._optimizers:
+            if any(key is param for group in optimizer.param_groups for param in group["params"]):
+                return optimizer.state
+        return self.maps[-1]
