@@ -168,7 +168,7 @@ class ConstrainedLoss(WeightedLoss):
         ranks = world_size(self.distributed)
         if self.auto and self._needs_probes:
             signs, indexed = holders.copysign(seen), place is not None
-            rows += self._prober.rows(loss, values, signs, indexed, self.ledger, ranks)
+            rows += self._prober.rows(loss, values, signs, indexed, self._ledger, ranks)
         totals, own = self._over_ranks(Totals(rows, place))
         update = self._update(totals)
         batch, weights = update.observation, update.state["weights"][own]
@@ -176,7 +176,7 @@ class ConstrainedLoss(WeightedLoss):
             # DDP averages over all ranks, and a constraint is the mean over those that have it.
             values = values * (ranks / batch.holders[own].clamp(min=1))
         lagrangian = self._lagrangian(loss, values, weights, batch.values[own], place)
-        return self.ledger.record(lagrangian, PendingBatch(totals, update))
+        return self._ledger.record(lagrangian, PendingBatch(totals, update))
 
     def is_met(self, tolerance: float | None = None) -> bool:
         """Whether every constraint's running mean is within the tolerance. Waits for the device.

@@ -113,9 +113,9 @@ class Ledger:
         self.driver: Callable[[], Any] = lambda: None
         self.detector = ZeroGradDetector(self._stepped, self._discard)
         self.exchanged = self.committed = self._stopped_short = False
-        # `compiled_rows` has no `place`, so the host counts the entries that had an index.
+        # `mailbox` has no `place`, so the host counts the entries that had an index.
         self._compiled_entries = 0
-        # A replayed graph runs no hook. It adds its records to the values of `compiled_rows`.
+        # A replayed graph runs no hook. It adds its records to the values of `mailbox`.
         self._replayed_entries: int | None = None
         self.follow(like)
         self.reset()
@@ -124,12 +124,12 @@ class Ledger:
         """Move to the device and dtype of the weights."""
         # Compiled graphs cannot run hooks. They deliver records as this leaf's gradient.
         with torch.inference_mode(False):
-            self.compiled_rows = torch.zeros_like(like).requires_grad_()
-        self.compiled_rows.register_hook(unserializable_hook(partial(self._receive_compiled)))
+            self.mailbox = torch.zeros_like(like).requires_grad_()
+        self.mailbox.register_hook(unserializable_hook(partial(self._receive_compiled)))
 
     def serve(self, driver: Driver | None) -> None:
         self.driver = (lambda: None) if driver is None else weakref.ref(driver)
-        self.detector.watch(self._stepped())
+        self.detector.stop()
         self.watch.restart()
 
     def trained(self) -> list[Tensor]:
@@ -140,7 +140,7 @@ class Ledger:
         """Return the loss, such that differentiating it makes the record."""
         if torch.compiler.is_compiling():
             self._compiled_entries = record.totals.indexed()
-            return _Deliver.apply(loss, self.compiled_rows, self._dense_rows(record.totals))
+            return _Deliver.apply(loss, self.mailbox, self._dense_rows(record.totals))
         node: Any = loss.grad_fn
         node.metadata[_RECORDS] = True
         node.register_prehook(partial(self._receive_eager, record, node.metadata))
@@ -156,7 +156,7 @@ class Ledger:
 
     def peek(self) -> PendingBatch | None:
         if self._replayed_entries is not None and not self._replays_read:
-            self._replays_read, rows = True, self.compiled_rows.detach().clone()
+            self._replays_read, rows = True, self.mailbox.detach().clone()
             self._add(PendingBatch(Totals(rows.unbind(), None, self._replayed_entries), None))
         return self._record
 
@@ -170,9 +170,9 @@ class Ledger:
     ) -> None:
         self._record, self.plan = record, plan
         self._expired = self._replays_read = False
-        self.compiled_rows.grad, self.detector.noted = None, []
+        self.mailbox.grad, self.detector.noted = None, None
         if self._replayed_entries is not None:
-            self.compiled_rows.detach().zero_()
+            self.mailbox.detach().zero_()
 
     def set_aside(self) -> Callable[[], None]:
         """Return a function that brings back the present record."""
@@ -193,7 +193,7 @@ class Ledger:
         self.peek()
         self._expired = True
         if self._replayed_entries is not None:
-            self.compiled_rows.detach().zero_()
+            self.mailbox.detach().zero_()
 
     def _stepped(self) -> list[Tensor]:
         driver = self.driver()
@@ -221,9 +221,10 @@ class Ledger:
     def _receive(self, record: PendingBatch, stopped_short: bool) -> None:
         if is_recording():
             self._replayed_entries, self._replays_read = record.totals.indexed(), False
-            self.compiled_rows.detach().add_(self._dense_rows(record.totals))
+            self.mailbox.detach().add_(self._dense_rows(record.totals))
             return
-        self.detector.check()
+        if self.detector.noted:
+            self.detector.check()
         self.watch.backward_pass(self.driver())
         after_backward(partial(self._end_pass, record, stopped_short))
 
@@ -257,7 +258,7 @@ class Ledger:
         rows, place = self._finite_rows(totals), totals.place
         if place is None:
             return rows
-        return torch.zeros_like(self.compiled_rows).index_add(1, place, rows)
+        return torch.zeros_like(self.mailbox).index_add(1, place, rows)
 
 
 def _can_reach(params: Callable[[], list[Tensor]]) -> bool:

@@ -127,7 +127,7 @@ class RobustLoss(WeightedLoss):
         bad = failed = None
         if self.auto:
             sums, sizes, bad, failed = finite_groups(sums, sizes)
-        plan = self.ledger.plan
+        plan = self._ledger.plan
         scores = scores if plan is None else plan.scores_for(scores)
         if not torch.compiler.is_compiling():
             self._advice.see(groups, sizes, bad, lacks_scores=self._scored and scores is None)
@@ -137,19 +137,19 @@ class RobustLoss(WeightedLoss):
             shares = plan.shares.to(sums)
             if plan.record.update is None:
                 shares = self._scaled(shares, self._sized(sums.detach(), sizes))
-            return self.ledger.record(sums.dot(shares), PendingBatch(totals, None))
+            return self._ledger.record(sums.dot(shares), PendingBatch(totals, None))
         totals, ranks = self._over_ranks(totals)[0], world_size(self.distributed)
         update = self._update(totals)
         y, (loss_sums, samples) = update.state["weights"], totals.rows[-2:]
         shares = self._scaled(self._shares(y, samples), update.state)
         follows_batch = scores is None and not self.auto
         if ranks == 1 and bad is None and not follows_batch:
-            return self.ledger.record(sums.dot(shares), PendingBatch(totals, update))
+            return self._ledger.record(sums.dot(shares), PendingBatch(totals, update))
         value = y.dot(update.state["last_losses"]) if follows_batch else shares.dot(loss_sums)
         value = value if failed is None else value.masked_fill(failed, torch.nan)
         # DDP and FSDP average the ranks' gradients, and the group means need their sum.
         shares = ranks * shares if ranks > 1 else shares
-        return self.ledger.record_linear(sums, shares, value, PendingBatch(totals, update))
+        return self._ledger.record_linear(sums, shares, value, PendingBatch(totals, update))
 
     @torch.no_grad()
     def plan(
@@ -197,7 +197,7 @@ class RobustLoss(WeightedLoss):
         y = self.weights if update is None else update.state["weights"]
         shares = len(groups) * world_size(self.distributed) * self._shares(y, totals.rows[-1])
         shares = shares if update is None else self._scaled(shares, update.state)
-        self.ledger.plan = AccumulationPlan(shares, PendingBatch(totals, update), scores)
+        self._ledger.plan = AccumulationPlan(shares, PendingBatch(totals, update), scores)
 
     def report(self, prefix: str = "") -> dict[str, float]:
         """Return "<name>/weight", "<name>/loss" and "<name>/count" of each group, for a logger.
@@ -317,7 +317,7 @@ class RobustLoss(WeightedLoss):
         return sums.dot(self._scaled(shares, self._buffers))
 
     def _pending(self) -> PendingBatch | None:
-        record, plan = self.ledger.peek(), self.ledger.plan
+        record, plan = self._ledger.peek(), self._ledger.plan
         if record is None or plan is None:
             return record
         if plan.record.update is not None:

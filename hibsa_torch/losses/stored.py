@@ -38,7 +38,6 @@ class StoredLoss(PlainParts, Placed):
         auto: whether the y-update scales itself, as with `rho="auto"`.
         statistics: the running statistics, by name.
         clock: counts the steps, if the state dict holds the whole run.
-        ledger: what the backward passes have seen since the last step.
     """
 
     _fixed_rule: ClassVar[Rule]
@@ -49,12 +48,12 @@ class StoredLoss(PlainParts, Placed):
     # Files may lack these, and torch.distributed.checkpoint demands every key of a fresh loss.
     _optional_statistics: ClassVar[tuple[str, ...]] = ()
     # The attributes that are derived, and so not pickled.
-    _helpers: ClassVar[tuple[str, ...]] = ("ledger", "max_prox", "_place", "_wide", "_original")
+    _helpers: ClassVar[tuple[str, ...]] = ("_ledger", "max_prox", "_place", "_wide", "_original")
     _part_kinds: ClassVar[dict[str, Any]] = {"clock": Clock}
 
     auto = _file_chose_auto = False
     clock: Clock | None = None
-    ledger: Ledger
+    _ledger: Ledger
     _original: Any = None
     _last_file: tuple[Tensor, Names] | None = None
 
@@ -68,7 +67,7 @@ class StoredLoss(PlainParts, Placed):
         for name, tensor in self._fresh_buffers(self.weights).items():
             self.get_buffer(name).copy_(tensor)
         self._load_statistics({})
-        self.ledger.reset()
+        self._ledger.reset()
         if self.clock is not None:
             self.clock.set(0)
 
@@ -116,7 +115,7 @@ class StoredLoss(PlainParts, Placed):
         run = {} if self.clock is None else self._own_run()
         # An averaged copy of a model pairs the values of the two state dicts by their order.
         original = self._original and self._original()
-        if original is not None and self.ledger.driver() is None:
+        if original is not None and self._ledger.driver() is None:
             theirs = {name: tensor.clone() for name, tensor in vars(original.run_state).items()}
             run = theirs | run if run.keys() <= theirs.keys() else run
         return SimpleNamespace(**run)
@@ -157,7 +156,7 @@ class StoredLoss(PlainParts, Placed):
         own = {prefix + name for name in self._buffer_names}
         state = state | _reordered({key: state[key] for key in own & state.keys()}, order)
         super()._load_from_state_dict(state, prefix, metadata, *args)
-        is_free = self.ledger.driver() is None
+        is_free = self._ledger.driver() is None
         if run:
             self._load_run(bool(auto), run, order)
             if is_free or self.clock is not None:
@@ -198,7 +197,7 @@ class StoredLoss(PlainParts, Placed):
 
     def _load_run(self, auto: bool, statistics: dict[str, Tensor], order: Tensor | None) -> None:
         """`rho="auto"` wins over a number, whether it is the file's or the optimizer's."""
-        is_free = self.ledger.driver() is None
+        is_free = self._ledger.driver() is None
         self.auto, self._file_chose_auto = auto or (self.auto and not is_free), auto and is_free
         self._load_statistics(_reordered(statistics, order) if auto == self.auto else {})
 
@@ -216,9 +215,9 @@ class StoredLoss(PlainParts, Placed):
         self._steps: int | None = None if saved else 0
 
     def _after_load(self) -> None:
-        self.ledger.reset()
+        self._ledger.reset()
         self.note_overwritten()
-        if self.ledger.driver() is not None:
+        if self._ledger.driver() is not None:
             self._forget_step_of_auto()
 
     def _forget_step_of_auto(self) -> None:

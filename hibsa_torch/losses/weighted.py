@@ -42,11 +42,16 @@ class WeightedLoss(StoredLoss):
         self.prox = prox
         self.distributed = distributed
 
+    @property
+    def ledger(self) -> Ledger:
+        """What the backward passes have seen since the last step."""
+        return self._ledger
+
     def drive(self, driver: Driver, auto: bool, max_prox: ProxLike | None, counts: bool) -> None:
         """Follow this driver's steps from now on. With `counts`, the loss counts and saves them."""
-        if (earlier := self.ledger.driver()) not in (None, driver):
+        if (earlier := self._ledger.driver()) not in (None, driver):
             earlier.remove()
-        self.ledger.serve(driver)
+        self._ledger.serve(driver)
         self.max_prox, self.clock = max_prox, (self.clock or Clock()) if counts else None
         auto, self._file_chose_auto = auto or self._file_chose_auto, False
         if auto != self.auto:
@@ -56,13 +61,13 @@ class WeightedLoss(StoredLoss):
 
     def release(self, driver: Driver) -> None:
         """Undo `drive`, unless another driver has taken over."""
-        if self.ledger.driver() is driver:
-            self.ledger.serve(None)
+        if self._ledger.driver() is driver:
+            self._ledger.serve(None)
             self.max_prox = None
 
     def end_block(self, recenter: float) -> None:
         """Commit y after one of several x-blocks, and owe nothing so that all see the same y."""
-        self.ledger.committed |= self._commit(recenter, 0.0, 0.0)
+        self._ledger.committed |= self._commit(recenter, 0.0, 0.0)
 
     def end_step(self, r: Any, step: Scalar, gamma: Scalar, recenter: float, rho: Any) -> None:
         """Commit the y-update that was owed, and owe that of iteration r.
@@ -73,14 +78,14 @@ class WeightedLoss(StoredLoss):
         if isinstance(r, Tensor) and not isinstance(step, Tensor):
             step = torch.full_like(r, step)
         self._commit(recenter, step, pull)
-        self.ledger.committed = False
+        self._ledger.committed = False
         if not (torch.compiler.is_compiling() or is_capturing()):
             self._advise(float(rho) if not self.auto and getattr(rho, "is_cpu", True) else None)
 
     def skip_step(self) -> None:
-        self.ledger.reset()
-        self.ledger.committed = False
-        self.ledger.watch.step(True, self.ledger.driver())
+        self._ledger.reset()
+        self._ledger.committed = False
+        self._ledger.watch.step(True, self._ledger.driver())
 
     def learned(self) -> list[Tensor]:
         """Return y and all state that is the same on every rank."""
@@ -127,7 +132,7 @@ class WeightedLoss(StoredLoss):
 
     def _commit(self, recenter: float, step: Scalar, pull: Scalar) -> bool:
         """Return whether there was a record to commit."""
-        ledger, rule, record, stored = self.ledger, self._rule, self._pending(), self._state()
+        ledger, rule, record, stored = self._ledger, self._rule, self._pending(), self._state()
         on_host, again = not isinstance(step, Tensor), ledger.committed
         ledger.reset()
         ledger.watch.step(record is not None, ledger.driver())
@@ -163,16 +168,16 @@ class WeightedLoss(StoredLoss):
     def _placed(self, like: Tensor) -> None:
         super()._placed(like)
         rows = like.expand(self._pooled_rows, -1)
-        if "ledger" in vars(self):
-            self.ledger.follow(rows)
+        if "_ledger" in vars(self):
+            self._ledger.follow(rows)
         else:
-            self.ledger = Ledger(rows, self._for_pooling, type(self).__name__)
+            self._ledger = Ledger(rows, self._for_pooling, type(self).__name__)
 
     def _is_learning(self, with_gradients: bool) -> bool:
         if with_gradients and not self.training:
-            self.ledger.watch.evaluated = True
+            self._ledger.watch.evaluated = True
         if self.training and not with_gradients:
-            self.ledger.watch.detached = True
+            self._ledger.watch.detached = True
         learning = with_gradients and self.training
         if learning and not torch.compiler.is_compiling() and _is_transformed():
             raise RuntimeError(
@@ -183,14 +188,14 @@ class WeightedLoss(StoredLoss):
 
     def _go_to_the_model(self) -> None:
         """Leave the CPU before any loss has shown the device, as a collective may need it."""
-        for param in self.ledger.trained()[-1:] if self.weights.is_cpu else ():
+        for param in self._ledger.trained()[-1:] if self.weights.is_cpu else ():
             self.to(param.device)
 
     def _over_ranks(self, totals: Totals) -> tuple[Totals, slice]:
         """Return the totals of all ranks, and the part of them that this rank's rows are for."""
         if world_size(self.distributed) == 1:
             return totals, slice(None)
-        self.ledger.exchanged = True
+        self._ledger.exchanged = True
         if totals.place is None:
             return Totals(tuple(summed(list(totals.rows), self.distributed))), slice(None)
         (*rows, place), own = concatenated([*totals.rows, totals.place], self.distributed)
@@ -198,7 +203,7 @@ class WeightedLoss(StoredLoss):
 
     def _pending(self) -> PendingBatch | None:
         """Return what the backward passes since the last step have seen, if there were any."""
-        return self.ledger.peek()
+        return self._ledger.peek()
 
     def _update(self, totals: Totals) -> Update:
         """Look ahead to the y that these totals imply."""
@@ -223,7 +228,7 @@ _is_transformed = torch._C._are_functorch_transforms_active
 def _write(stored: dict[str, Tensor], state: dict[str, Tensor], place: Tensor | None) -> None:
     """Write in place, since a captured graph holds the addresses."""
     changed = [name for name, value in state.items() if value is not stored[name]]
-    if place is None and changed:
+    if place is None and len(changed) > 1:
         torch._foreach_copy_([stored[name] for name in changed], [state[name] for name in changed])
         return
     for name in changed:

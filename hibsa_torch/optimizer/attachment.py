@@ -2,10 +2,12 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
 
 from .._clock import is_capturing, runs_on_device, undone_if, weight_on_device
 from .._ranks import world_size
@@ -19,6 +21,7 @@ from .saving import saved_on_host
 
 # In the optimizer's first saved group, where it outlasts a load that comes before `attach`.
 _SAVED = "attached_losses"
+_MOST_WATCHED = 8
 
 
 def attach(
@@ -77,7 +80,7 @@ class Attachment:
         iteration: the number of steps taken.
     """
 
-    y_gradients = None
+    y_gradients, _saw_pass = None, False
 
     def __init__(
         self, optimizer: Any, loss: WeightedLoss, options: Options, capturable: bool
@@ -154,11 +157,18 @@ class Attachment:
                 hooks.append(layer.register_step_post_hook(self._after_step))
         if not hooks:
             raise TypeError(f"{type(self._layers[0]).__name__} has no step hooks to attach to")
+        # A step counts if a backward pass came before it. One may leave some parameters out.
+        trained = [param for param in self._first_params if param.requires_grad and param.is_leaf]
+        for param in trained[:: -max(1, -(-len(trained) // _MOST_WATCHED))]:
+            hooks.append(param.register_hook(unserializable_hook(partial(self._note_pass))))
         with contextlib.suppress(AttributeError):
             hooks.append(saver.register_state_dict_post_hook(self._save))
             hooks.append(saver.register_load_state_dict_pre_hook(self._before_load))
             hooks.append(saver.register_load_state_dict_post_hook(self._load))
         return hooks
+
+    def _note_pass(self, _gradient: Tensor) -> None:
+        self._saw_pass = True
 
     def _save(self, _optimizer: Any, state_dict: dict[str, Any]) -> None:
         # torch.distributed.checkpoint demands each key of a fresh state dict from old files.
@@ -204,7 +214,7 @@ class Attachment:
     @torch.no_grad()
     def _step(self, overflow: Tensor | None) -> None:
         loss, block, clock, ledger = self.loss, self._block, self.clock, self.loss.ledger
-        saw_pass, ledger.detector.saw_pass = ledger.detector.saw_pass, False
+        saw_pass, self._saw_pass = self._saw_pass, False
         if not saw_pass and ledger.peek() is None:
             # The hook runs for each layer, and under DeepSpeed for each group.
             ledger.watch.step(False, self)

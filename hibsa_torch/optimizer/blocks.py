@@ -20,11 +20,11 @@ from .arguments import Options, checked_step, described, is_auto
 _NAMES = {False: ("beta", "lr", "min"), True: ("gamma", "rho", "max")}
 # The keys by which a group is given each setting.
 _KEYS = {
-    False: {"beta": "schedule", "min_prox": "prox", "min_surrogate": "surrogate"},
-    True: {"gamma": "schedule", "max_prox": "prox", "max_surrogate": "surrogate", "rho": "lr"}
-    | {"recenter": "recenter", "inner_steps": "inner_steps"},
+    False: {"beta": "schedule"},
+    True: {"gamma": "schedule", "rho": "lr", "recenter": "recenter", "inner_steps": "inner_steps"},
 }
 _CODE = {"prox": "prox", "surrogate": "surrogate"}
+_OF_CONSTRUCTOR = ("min_prox", "max_prox", "min_surrogate", "max_surrogate")
 _OF_TORCH = ("momentum", "weight_decay", "betas")
 
 
@@ -80,7 +80,11 @@ class Block:
         self._refuse_under_auto(self._settings_in(given), self.auto)
         self.take(self.checked(settings, r))
         self._numbers = ("gamma", "recenter", "inner_steps") if maximize else ("beta",)
-        ours = {*_KEYS[False], *_KEYS[True], *_CODE} - self.theirs - set(self._numbers)
+        ours = (
+            {*_KEYS[False], *_KEYS[True], *_CODE, *_OF_CONSTRUCTOR}
+            - self.theirs
+            - set(self._numbers)
+        )
         self._taken_out = frozenset(ours if wraps or maximize else {*ours, "momentum", "betas"})
 
     @property
@@ -152,6 +156,8 @@ class Block:
         ours = {k: v for k, v in zip(self._numbers, numbers, strict=False) if k not in self.theirs}
         if self.optimizer is None:
             ours["weight_decay"] = 0.0  # lr monitors read it from every group
+        if self.loss is not None:
+            ours["loss"] = type(self.loss).__name__
         options.update(ours, maximize=self.maximize)
         self._shown = ours | {"maximize": self.maximize, "params": options["params"]}
 
@@ -185,6 +191,8 @@ class Block:
     def _adopt(self, written: Options) -> None:
         if written.pop("maximize", self.maximize) != self.maximize:
             raise ValueError("a group's 'maximize' cannot change; add a new group instead")
+        if written.pop("loss", self._shown.get("loss")) != self._shown.get("loss"):
+            raise ValueError("a group's 'loss' cannot change; add a new group instead")
         old, new = self._shown["params"], written.pop("params", self.params)
         if old and set(map(id, new)).isdisjoint(map(id, old)):
             callers.refuse_deepspeed()
@@ -207,12 +215,14 @@ class Block:
                 continue
             if key in _KEYS[not self.maximize]:
                 raise ValueError(f"{key}={value!r} is no option of a {self.side_name} group")
+            if key in _OF_CONSTRUCTOR:
+                raise ValueError(f"in a group, write {key[4:]!r} for {key!r}")
             if key in _OF_TORCH and self.optimizer is None and value:
                 raise ValueError(
                     f"{key}={value} would be ignored: it needs a torch optimizer as min_params"
                 )
             if keys.get(key) in settings:
-                raise ValueError(f"a group has both {key} and another name for the same option")
+                raise ValueError("a group has both rho and lr, which are the same option")
             if key in keys:
                 settings[keys[key]] = value
         return settings

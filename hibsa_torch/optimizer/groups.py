@@ -167,11 +167,10 @@ class Groups:
             self.relink()
         for block in self.blocks:
             block.read()
-        rates = [block.options["lr"] for block in self._with_rho] if is_eager else ()
-        if any(self._seen_rates.get(id(rate)) is not rate for rate in rates):
-            self.rho_keeper.check(self.mins, self._with_rho)
-            rates = [block.options["lr"] for block in self._with_rho]
-            self._seen_rates = {id(rate): rate for rate in rates if not isinstance(rate, Tensor)}
+        for block in self._with_rho if is_eager else ():
+            if block.options["lr"] is not self.rho_keeper.seen.get(block):
+                self.rho_keeper.check(self.mins, self._with_rho)
+                break
 
     def step_wrapped(self, blocks: list[Block], rates: wrapped.Rates, stand_in: Any = None) -> None:
         """Step the optimizers of these blocks, or let something else stand in for their step."""
@@ -213,8 +212,8 @@ class Groups:
                     if param.grad.requires_grad:
                         param.grad = param.grad.detach()
                     param.grad.zero_()
-            if block.loss is not None:
-                block.loss.ledger.reset()
+        for loss in self._losses:
+            loss.ledger.reset()
         if self.y_gradients is not None:
             self.y_gradients.forget()
 
@@ -227,7 +226,7 @@ class Groups:
         """Another optimizer drives one of the losses from now on, which needs nothing from us."""
 
     def losses(self) -> list[WeightedLoss]:
-        return [block.loss for block in self.blocks if block.loss is not None]
+        return self._losses
 
     def min_optimizers(self) -> list[Any]:
         return [o for o in self.optimizers if not self._wrapped_settings[o][0]]
@@ -253,13 +252,13 @@ class Groups:
         self.dicts[:] = [block.options for block in blocks]
         self.mins = [block for block in blocks if not block.maximize]
         self.loss_blocks = [block for block in blocks if block.loss is not None]
+        self._losses = [block.loss for block in blocks if block.loss is not None]
         owners = dict.fromkeys(block.optimizer for block in blocks)
         self.optimizers = [optimizer for optimizer in owners if optimizer is not None]
         tensors = [block for block in blocks if block.maximize and block.loss is None]
         sides = ([b for b in tensors if b.optimizer is o] for o in (*self.optimizers, None))
         self.ys = [side for side in sides if side]
         self._with_rho = [b for b in blocks if b.maximize and b.optimizer is None and not b.auto]
-        self._seen_rates: dict[int, Any] = {}
         usual = torch.optim.Optimizer.zero_grad
         self._clear_themselves = [o for o in self.optimizers if type(o).zero_grad is not usual]
         self._known = self._identities()

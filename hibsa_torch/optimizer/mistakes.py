@@ -44,6 +44,7 @@ class RhoKeeper:
     def __init__(self) -> None:
         self._chosen: dict[Block, Any] = {}
         self._kept: set[Block] = set()
+        self.seen: dict[Block, Any] = {}  # each rho that needs no further check
 
     def note(self, blocks: list[Block]) -> None:
         """Take the present rates as the user's choice. A loaded group may show a kept one."""
@@ -72,6 +73,8 @@ class RhoKeeper:
                 self._kept.discard(block)
                 self._chosen[block] = rho
         self._chosen |= {block: _base_rate(block) for block in mins}
+        rates = {block: block.options["lr"] for block in maxes}
+        self.seen = {block: rate for block, rate in rates.items() if not isinstance(rate, Tensor)}
 
 
 def _base_rate(block: Block) -> Any:

@@ -51,10 +51,13 @@ class Moves:
 
     def plan(self, block: Block, step: Scalar, weight: Scalar, solve: Callable[..., Any]) -> None:
         """Add the block's update. `solve` gives what its surrogate makes of each tensor."""
-        params: list[Any] = [param for param in block.params if param.grad is not None]
+        params, gradients = [], []
+        for param in block.options["params"]:
+            if (gradient := param.grad) is not None:
+                params.append(param)
+                gradients.append(gradient)
         if not params:
             return
-        gradients = [param.grad for param in params]
         if not block.maximize:
             if block.surrogate is None:
                 self.descents.append(Descent(params, gradients, step, block.prox))

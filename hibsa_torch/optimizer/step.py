@@ -40,21 +40,22 @@ class Step:
         self._alternated = False
         self.rates = {block: block.rates(self.r) for block in groups.blocks}
         self._y: Any = groups.y_gradients
-        watch = groups.y_watch
-        self._watched = self._y and not torch.compiler.is_compiling() and watch.steps in watch.DUE
+        self._is_eager = not torch.compiler.is_compiling()
+        self._watched = self._y and self._is_eager and groups.y_watch.steps in groups.y_watch.DUE
 
     def plan(self) -> Moves:
         """Plan every update from the gradients that are there now."""
         groups, moves = self.groups, Moves()
-        if any(block.inner_steps > 1 for side in groups.ys for block in side):
-            raise ValueError("inner_steps > 1 needs new gradients: call step(closure)")
-        if self._watched:
-            groups.y_watch.before_step(self._y.params)
         if self._y:
+            if any(block.inner_steps > 1 for side in groups.ys for block in side):
+                raise ValueError("inner_steps > 1 needs new gradients: call step(closure)")
+            if self._watched:
+                groups.y_watch.before_step(self._y.params)
             self._y.pool(self._y.params)
-        for loss in groups.losses() if not torch.compiler.is_compiling() else ():
+        for loss in groups.losses() if self._is_eager else ():
             loss.ledger.detector.check_before_step()
-        self._guard(groups.blocks)
+        if self.guarded:
+            self._guard(groups.blocks)
         for side in (groups.mins, *groups.ys):
             self._plan(side, side, moves)
         return moves
@@ -101,7 +102,7 @@ class Step:
             self._y.mark_used()
         if self._watched:
             groups.y_watch.after_step(self._y.params, [b for side in groups.ys for b in side])
-        if not torch.compiler.is_compiling():
+        if self._is_eager:
             groups.y_watch.steps += 1
         groups.clock.tick(skipped)
         if not groups.has_stepped:
@@ -215,7 +216,7 @@ class Step:
                 f"the closure must call backward() or return a loss with a graph, got {loss!r}"
             )
         inputs = [param for block in wanted for param in block.params if param.requires_grad]
-        inputs += [module.ledger.compiled_rows for module in groups.losses()]
+        inputs += [module.ledger.mailbox for module in groups.losses()]
         # DDP and FSDP reduce only once every parameter has its gradient.
         if world_size(groups.ranks) > 1 or _has_reentrant_checkpoint(loss):
             loss.backward()

@@ -26,7 +26,6 @@ class YGradients:
 
     def __init__(self, x: Callable[[], list[Tensor]], ranks: Ranks) -> None:
         self._ranks, self._detector = ranks, ZeroGradDetector(x, self._note_clearing)
-        self._detector.watch(x())
         self.params: list[Tensor] = []
         self._hooks: dict[Tensor, Any] = {}
         self._used: list[tuple[Tensor, Any, int | None]] = []
@@ -88,7 +87,7 @@ class YGradients:
 
     def forget(self) -> None:
         """The passes so far are over and done with."""
-        self._detector.noted = []
+        self._detector.noted = None
         self._dropped = self._pooled = False
         self._unfinished = None
 

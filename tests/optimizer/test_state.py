@@ -132,7 +132,6 @@ def linear_game(wraps, **options):
     ("key", "option", "value"),
     [
         ("prox", "max_prox", prox.Box(0, 0.3)),
-        ("max_prox", "max_prox", prox.Box(0, 0.3)),
         ("recenter", "recenter", 0.5),
         ("gamma", "gamma", lambda r: 1 / r),
     ],
@@ -150,6 +149,7 @@ def test_an_option_written_into_a_group_takes_effect(wraps, key, option, value):
         (0, "gamma", 0.5, "gamma=0.5 is no option of a min group"),
         (0, "momentum", 0.9, "momentum=0.9 would be ignored"),
         (1, "weight_decay", 0.1, "weight_decay=0.1 would be ignored"),
+        (1, "max_prox", None, "write 'prox'"),
         (1, "recenter", 2.0, "recenter must"),
         (1, "maximize", False, "cannot change"),
         (2, "recenter", 0.5, "recenter=0.5 would be ignored"),

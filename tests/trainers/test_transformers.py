@@ -129,4 +129,4 @@ def test_from_pretrained_starts_a_new_loss_and_keeps_a_saved_one(tmp_path):
     model.save_pretrained(tmp_path)
     loaded = WithLoss.from_pretrained(tmp_path).robust
     assert_near(loaded.weights, [0.1, 0.2, 0.3, 0.4], 0)
-    assert not loaded.ledger.compiled_rows.is_meta
+    assert not loaded.ledger.mailbox.is_meta

@@ -68,7 +68,7 @@ class GroupAdvice:
             self._freshness.send(self._steps, seen.amin(0, keepdim=True))
             if self._not_finite is not None and self._steps > PATIENCE:
                 self._lost.send(None, self._not_finite & (seen <= 0))
-        for step, least in self._freshness.take():
+        for step, least in self._freshness.take() if self._freshness.sent else ():
             # Under "auto", `seen` is as old as the weights' last move.
             self.fresh_until = step + int(least.tolist()[0] / ageing) - MOVE_EVERY - 1
 
@@ -83,9 +83,9 @@ class GroupAdvice:
             mean = (running["sums"].abs().sum() / running["counts"].sum()).nan_to_num()
             most = torch.stack(self._counts or [0 * mean]).amax()
             self._start.send(None, torch.cat([torch.stack([mean, most]), sizes]))
-        for _, start in self._start.take():
+        for _, start in self._start.take() if self._start.sent else ():
             self._judge_start(start, rho, auto, plain, prox)
-        for _, lost in self._lost.take():
+        for _, lost in self._lost.take() if self._lost.sent else ():
             for group in lost.nonzero()[:1, 0].tolist():
                 self._tell(
                     "lost",

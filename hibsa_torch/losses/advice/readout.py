@@ -10,7 +10,7 @@ class Readout:
     """Values are sent off now and taken once they have arrived, so no result may rest on them."""
 
     def __init__(self) -> None:
-        self._sent: list[tuple[Any, Tensor, Any]] = []
+        self.sent: list[tuple[Any, Tensor, Any]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Readout, ()
@@ -20,16 +20,16 @@ class Readout:
             return
         backend: Any = getattr(torch, values.device.type, None)
         if values.is_cpu:
-            self._sent.append((label, values, None))
+            self.sent.append((label, values, None))
         elif hasattr(backend, "Event"):
             copy, arrived = values.to("cpu", non_blocking=True), backend.Event()
             has_streams = hasattr(backend, "current_stream")  # Apple's GPUs have a single one
             arrived.record(*([backend.current_stream(values.device)] if has_streams else []))
-            self._sent.append((label, copy, arrived))
+            self.sent.append((label, copy, arrived))
 
     def take(self) -> list[tuple[Any, Tensor]]:
         """Return what has arrived, in the order of sending, as CPU tensors."""
         taken = []
-        while self._sent and (self._sent[0][2] is None or self._sent[0][2].query()):
-            taken.append(self._sent.pop(0)[:2])
+        while self.sent and (self.sent[0][2] is None or self.sent[0][2].query()):
+            taken.append(self.sent.pop(0)[:2])
         return taken

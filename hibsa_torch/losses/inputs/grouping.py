@@ -33,7 +33,7 @@ class Grouping:
         self._no_counts = like.new_full((size + 1,), NO_SAMPLES)
         self._unbinned = self._no_sums[:size], self._no_counts[:size]
         self._ids_are_bins = like.is_cpu
-        self._one = like.new_ones(())
+        self._one = self._ones = like.new_ones(())
         self._device = like.device
 
     def by_ids(self, losses: Tensor, groups: Any, weights: Any = None) -> tuple[Tensor, Tensor]:
@@ -169,7 +169,11 @@ class Grouping:
 
     def _weighted(self, losses: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
         if weights is None:
-            return losses, self._one.expand(losses.shape)
+            if torch.compiler.is_compiling():
+                return losses, self._one.expand(losses.shape)
+            if self._ones.shape != losses.shape:
+                self._ones = self._one.expand(losses.shape)
+            return losses, self._ones
         sizes = self._non_negative("sample_weights", to_tensor(weights), losses).detach()
         sizes = _spread("sample_weights", sizes, losses.shape)
         return torch.where(sizes > 0, losses, 0) * sizes, sizes
