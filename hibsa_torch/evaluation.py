@@ -12,6 +12,12 @@ from ._tensors import to_tensor
 from .losses.inputs.grouping import SOME_SAMPLES, Grouping, joined
 from .losses.inputs.names import names_and_count
 
+_MARKS = (0, 1, 100)
+_WHICH_IS_WORST = (
+    "the values are marks of right and wrong, so the worst group could be the lowest or the "
+    "highest. Pass higher_is_better=True to GroupMeans for an accuracy, or False for an error rate"
+)
+
 
 class GroupMeans:
     """Collects a value for each sample, such as its loss or whether it is right, batch by batch.
@@ -20,7 +26,8 @@ class GroupMeans:
 
     Args:
         num_groups: as for `RobustLoss`.
-        higher_is_better: whether the worst group is the lowest, as for an accuracy.
+        higher_is_better: whether the worst group is the lowest, as for an accuracy. By default
+            it is the highest, and marks of right and wrong, which could be either, are refused.
         distributed: as for `RobustLoss`. Only `compute` contacts the other ranks.
 
     Example:
@@ -36,7 +43,7 @@ class GroupMeans:
         self,
         num_groups: int | Iterable[str],
         *,
-        higher_is_better: bool = False,
+        higher_is_better: bool | None = None,
         distributed: Ranks = True,
     ) -> None:
         self.names, size = names_and_count(num_groups)
@@ -47,7 +54,7 @@ class GroupMeans:
 
     def reset(self) -> None:
         """Forget all samples."""
-        self._totals = torch.stack([self._zeros, self._zeros])
+        self._totals, self._is_graded = torch.stack([self._zeros, self._zeros]), False
         # The batches that came with an index: it, whether the labels are a matrix, and their parts.
         self._indexed: list[tuple[Any, ...]] = []
 
@@ -68,10 +75,13 @@ class GroupMeans:
         if (groups is None) == (membership is None):
             raise ValueError("pass either groups or membership")
         values = to_tensor(values) if hasattr(values, "shape") else joined("values", values)
+        if values.dtype == torch.bool and self.higher_is_better is None:
+            raise ValueError(_WHICH_IS_WORST)
         values = values.detach().to("cpu").double()
         weights = None if sample_weights is None else to_tensor(sample_weights)
         labels = self._grouping.as_tensor(groups if membership is None else membership)
         totals = self._added_up(membership is not None, values, labels, weights)  # and checked
+        self._is_graded |= not torch.isin(values, values.new_tensor(_MARKS)).all()
         if index is None:
             self._totals += totals
             return
@@ -86,6 +96,7 @@ class GroupMeans:
 
     def add_totals(self, sums: Tensor, counts: Tensor) -> None:
         """Add each group's sum of values, and their number."""
+        self._is_graded = True
         self._totals += _exact(sums.detach().cpu().double(), counts.cpu().double())
 
     def compute(self, prefix: str = "") -> dict[str, float]:
@@ -93,9 +104,13 @@ class GroupMeans:
 
         A group without samples has NaN, and is left out of the last two. All ranks must call this.
         """
-        totals = torch.stack(every_ranks(self._own_totals(), self.distributed)).sum(0)
+        parts = every_ranks((self._own_totals(), self._is_graded), self.distributed)
+        totals = torch.stack([part[0] for part in parts]).sum(0)
         means = totals[0] / totals[1]
         known = means[totals[1] > 0] if totals[1].any() else means
+        has_no_direction = self.higher_is_better is None and not any(part[1] for part in parts)
+        if has_no_direction and known.min() < known.max():
+            raise ValueError(_WHICH_IS_WORST)
         worst = known.min() if self.higher_is_better else known.max()
         found = dict(zip(self.names or range(len(means)), means.tolist(), strict=True))
         for key, value in (("worst", worst), ("mean", known.mean())):

@@ -190,6 +190,7 @@ def _record(
 ) -> State:
     """Return a block as today's pickles hold it."""
     owners = {"optimizer": optimizer, "loss": loss, "maximize": maximize, "auto": auto}
+    owners["is_default"] = False
     settings = settings | {"lr": "auto" if auto else None}
     return owners | {"group": options, "own_options": dict(options), "settings": settings}
 
@@ -206,7 +207,7 @@ def _means(old: State) -> State:
         (torch.tensor([number]), False, (sums / counts)[None], present[None], counts[None])
         for number, (present, (sums, counts)) in old.pop("_by_index").items()
     ]
-    return old | {"_indexed": batches}
+    return old | {"_indexed": batches, "_is_graded": True}
 
 
 def _power_control(old: State) -> State:

@@ -2,9 +2,8 @@
 
 import itertools
 import math
-import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -15,7 +14,7 @@ from ._checks import count
 from ._plain_parts import PlainParts, refuse_old_pickle
 from ._ranks import Ranks, own_rank, world_size
 from .sampling import draws
-from .sampling.epochs import Cursor, Pass, TrainersEpoch
+from .sampling.epochs import Cursor, Deliveries, Pass, TrainersEpoch
 from .sampling.members import members_of, tiny_groups
 from .sampling.shares import Shares
 
@@ -38,11 +37,11 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
         shares: in place of equal turns, each group's proportion, as a list by id or a dict. Or a
             `RobustLoss`, whose weights are read every 10 batches. A group without weight still
             comes about that often.
-        spare_tiny: draw the samples of a tiny group only as often as shuffling would, or once in
-            25 batches if that is more, so that the model does not learn them by heart. `RobustLoss`
-            with `rho="auto"` makes up its weight. Tiny means fewer than 100 samples, each of which
-            its turns would repeat more than 50 times in a default epoch. Without this choice, such
-            a group takes its turns, with a warning.
+        spare_tiny: without `shares`, draw the samples of a tiny group only as often as shuffling
+            would, or once in 25 batches if that is more, so that the model does not learn them by
+            heart. `RobustLoss` then counts the group for more in the batches that hold it. Tiny
+            means fewer than 100 samples, each of which equal turns would repeat more than 50 times
+            in a default epoch. A saved run that spared no group goes on so.
         seed: must be the same on all ranks.
         distributed: as for `RobustLoss`.
 
@@ -59,7 +58,10 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
         "cursor": Cursor,
         "shares": Shares,
         "epoch": TrainersEpoch,
+        "deliveries": Deliveries,
     }
+    _unspared: Sequence[Tensor] = ()
+    _deliveries = Deliveries()
 
     def __init__(
         self,
@@ -68,7 +70,7 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
         *,
         batches: int | None = None,
         shares: Any = None,
-        spare_tiny: bool | None = None,
+        spare_tiny: bool = True,
         seed: int = 0,
         distributed: Ranks = True,
     ) -> None:
@@ -77,17 +79,11 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
         self.distributed = distributed
         members = members_of(groups)
         self._samples = sum(map(len, members.values()))
-        if shares is not None and spare_tiny:
-            raise ValueError("shares sets how often each group is drawn; drop spare_tiny=True")
-        tiny = tiny_groups(members) if shares is None else []
-        if tiny and spare_tiny is None:
-            warnings.warn(
-                f"group {tiny[0]!r} has only {len(members[tiny[0]])} samples, which equal turns "
-                "repeat so often that a model may learn them by heart. Pass spare_tiny=True and "
-                "train with rho='auto', or spare_tiny=False to keep the turns",
-                stacklevel=2,
-            )
-        self._spared = [members.pop(group) for group in tiny if spare_tiny]
+        if not isinstance(spare_tiny, bool):
+            raise TypeError(f"spare_tiny must be True or False, got {spare_tiny!r}")
+        self._unspared = list(members.values())
+        tiny = tiny_groups(members) if spare_tiny and shares is None else []
+        self._spared = [members.pop(group) for group in tiny]
         self._members = list(members.values())
         self._shares = None if shares is None else Shares(shares, list(members))
         self._cursor, self.sampler = Cursor(), TrainersEpoch()
@@ -109,6 +105,7 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
     @position.setter
     def position(self, position: int) -> None:
         self._cursor.restore(count("position", position, least=0))
+        self._deliveries = Deliveries()
 
     @property
     def began_at(self) -> int:
@@ -124,7 +121,8 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
         return self.batches * len(self._served_ranks())
 
     def __iter__(self) -> Iterator[list[int]]:
-        return Pass(self._pass())
+        self._deliveries = Deliveries()
+        return Pass(self._pass(), self._deliveries)
 
     def set_epoch(self, epoch: int) -> None:
         """Make the next pass this epoch. Epochs also follow each other without this."""
@@ -132,7 +130,17 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
             self._cursor.asked.append(epoch)
 
     def state_dict(self, batches_done: int | None = None) -> dict[str, Any]:
-        """Return the state. With workers, which fetch ahead, say how many batches were used."""
+        """Return the state.
+
+        A `DataLoader`'s workers fetch ahead. Within an epoch they therefore need `batches_done`,
+        the number of batches that the loop has used over all epochs, and without it this raises.
+        """
+        if batches_done is None and not self._cursor.asked and self._deliveries.are_ahead():
+            raise RuntimeError(
+                "the loader's workers have fetched batches that the loop has not used, and a "
+                "resume would skip them. Save `sampler.state_dict(batches_done)`, with the number "
+                "of batches used over all epochs, or use torchdata's StatefulDataLoader"
+            )
         done = self.position if batches_done is None else count("batches_done", batches_done, 0)
         state: dict[str, Any] = self._identity() | {"position": done}
         if self._cursor.attempt and done % self.batches:
@@ -144,9 +152,15 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the state. Where the ranks decide the batches, they must exist by now."""
-        for name, ours in self._identity().items():
+        is_unspared = bool(self._spared and self._unspared) and state["spared_groups"] == 0
+        for name, ours in (
+            self._identity() | ({"spared_groups": 0} if is_unspared else {})
+        ).items():
             if state[name] != ours:
                 raise ValueError(f"the state was saved with {name}={state[name]}, not {ours}")
+        if is_unspared:
+            self._members, self._spared = list(self._unspared), []
+        self._deliveries = Deliveries()
         self._cursor.restore(state["position"], state.get("attempt", 0))
         if self._shares is not None:
             self._shares.history = {int(at): s for at, s in state.get("shares", {}).items()}

@@ -34,3 +34,15 @@ def test_a_value_that_is_not_finite_shows_in_the_worst():
     means = GroupMeans(2)
     means.update([1.0, math.nan], [0, 1])
     assert math.isnan(means.compute()["worst"])
+
+
+def test_marks_of_right_and_wrong_need_a_direction():
+    marks, groups = torch.tensor([True, True, True, False]), [0, 0, 1, 1]
+    with pytest.raises(ValueError, match="higher_is_better=True"):
+        GroupMeans(2).update(marks, groups)
+    means = GroupMeans(2)
+    means.update(marks.float(), groups)
+    with pytest.raises(ValueError, match="higher_is_better=True"):
+        means.compute()
+    for means.higher_is_better, worst in ((True, 0.5), (False, 1.0)):
+        assert means.compute()["worst"] == worst

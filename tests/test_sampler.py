@@ -49,14 +49,33 @@ def test_epochs_shorter_than_the_data_still_draw_a_spared_group():
     assert (WITH_TINY[drawn] == 2).sum() == pytest.approx(80, abs=20)
 
 
-def test_a_tiny_group_takes_its_turns_with_a_warning_unless_that_was_chosen():
-    with pytest.warns(UserWarning, match="group 2 has only 4 samples.*spare_tiny=True"):
-        drawn = list(GroupBalancedSampler(WITH_TINY, 30))
+def test_a_tiny_group_is_spared_unless_a_choice_or_a_saved_run_says_otherwise():
+    default, chosen = (
+        GroupBalancedSampler(WITH_TINY, 30, **o) for o in ({}, {"spare_tiny": False})
+    )
+    saved, spared, drawn = chosen.state_dict(), default.state_dict(), list(chosen)
     assert WITH_TINY[torch.tensor(drawn)].flatten().bincount().tolist() == [1000] * 3
-    chosen = GroupBalancedSampler(WITH_TINY, 30, spare_tiny=False)
-    with pytest.raises(ValueError, match="spared_groups=0, not 1"):
-        GroupBalancedSampler(WITH_TINY, 30, spare_tiny=True).load_state_dict(chosen.state_dict())
-    assert list(chosen) == drawn
+    assert (WITH_TINY[torch.tensor(list(default))] == 2).sum() < 10
+    default.load_state_dict(saved)
+    assert list(default) == drawn
+    with pytest.raises(ValueError, match="spared_groups=1, not 0"):
+        chosen.load_state_dict(spared)
+    with pytest.raises(TypeError, match="True or False, got None"):
+        GroupBalancedSampler(WITH_TINY, 30, spare_tiny=None)
+
+
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+@pytest.mark.parametrize(("workers", "persistent"), [(1, False), (2, False), (2, True)])
+def test_a_state_that_would_skip_what_workers_fetched_ahead_is_refused(workers, persistent):
+    sampler = GroupBalancedSampler(torch.arange(32) % 2, 4)
+    options = {"num_workers": workers, "persistent_workers": persistent}
+    loader = torch.utils.data.DataLoader(range(32), batch_sampler=sampler, **options)
+    for done, _ in enumerate(loader, 1):
+        assert sampler.state_dict(done)["position"] == done
+        if done < 8:
+            with pytest.raises(RuntimeError, match=r"state_dict\(batches_done\)"):
+                sampler.state_dict()
+    assert sampler.state_dict()["position"] == 8
 
 
 def test_the_ranks_share_one_joined_batch():

@@ -68,14 +68,14 @@ def training_jobs(device: str, compiled: bool) -> dict[str, Job]:
         "SGD": sgd(False),
         "SGD, foreach as on a GPU": sgd(True),
         "step(), y as a tensor": with_tensor(),
-        "RobustLoss": with_loss(),
+        "RobustLoss": with_loss(rho=0.01),
     }
     jobs["RobustLoss, auto"] = with_loss(floor=0.5, rho="auto")
-    jobs["RobustLoss, capturable"] = with_loss(capturable=True)
+    jobs["RobustLoss, capturable"] = with_loss(rho=0.01, capturable=True)
     if device == "cpu":
         jobs["Cooper"] = with_cooper()
     if compiled:
-        jobs["RobustLoss, compiled"] = with_loss(torch.compile)
+        jobs["RobustLoss, compiled"] = with_loss(torch.compile, rho=0.01)
     return jobs
 
 

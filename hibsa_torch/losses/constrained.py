@@ -37,9 +37,9 @@ _VALUE_ROWS = 4
 class ConstrainedLoss(WeightedLoss):
     """Minimise a loss subject to g(x) <= 0 and h(x) = 0, with the multipliers as the max side.
 
-    `weights` holds the multipliers, those of the inequalities first. Give `HiBSA` `rho="auto"`.
-    Otherwise this loss gets rho = 1, and recenter = 0.02, since the paper's fixed centre would
-    leave each constraint violated by gamma times its multiplier.
+    `weights` holds the multipliers, those of the inequalities first. They need no tuning. If you
+    ask `HiBSA` for the paper's step, rho is 1 by default, and recenter is 0.02, since the paper's
+    fixed centre would leave each constraint violated by gamma times its multiplier.
 
     Args:
         inequalities: the number of entries of g, a list of names, or a dict of names and sizes.
@@ -55,7 +55,7 @@ class ConstrainedLoss(WeightedLoss):
         >>> from hibsa_torch import HiBSA
         >>> x = torch.zeros(1, requires_grad=True)
         >>> lagrangian = ConstrainedLoss(inequalities=["at most 1"])
-        >>> opt = HiBSA([x], lagrangian, lr=0.05, rho="auto")
+        >>> opt = HiBSA([x], lagrangian, lr=0.05)
         >>> for _ in range(1500):
         ...     opt.zero_grad()
         ...     lagrangian((x - 3).square().sum(), {"at most 1": x - 1}).backward()
@@ -208,6 +208,9 @@ class ConstrainedLoss(WeightedLoss):
     def _advise(self, rho: float | None) -> None:
         self._prober.warn()
         self._advice.check(rho, self.auto, self._look, self._label, self._lag)
+
+    def takes_auto(self, max_prox: ProxLike | None) -> bool:
+        return isinstance(self.prox if max_prox is None else max_prox, Box | None)
 
     def contribute_nothing(self, device: torch.device) -> None:
         if self._lag > 1:

@@ -130,7 +130,7 @@ class Ledger:
     def serve(self, driver: Driver | None) -> None:
         self.driver = (lambda: None) if driver is None else weakref.ref(driver)
         self.detector.stop()
-        self.watch.restart()
+        self.watch.step(recorded=True)
 
     def trained(self) -> list[Tensor]:
         driver = self.driver()
@@ -143,7 +143,8 @@ class Ledger:
             return _Deliver.apply(loss, self.mailbox, self._dense_rows(record.totals))
         node: Any = loss.grad_fn
         node.metadata[_RECORDS] = True
-        node.register_prehook(partial(self._receive_eager, record, node.metadata))
+        leaves = None if self.driver() else self.watch.forward_without_optimizer(loss)
+        node.register_prehook(partial(self._receive_eager, record, node.metadata, leaves))
         return loss
 
     def record_linear(
@@ -159,6 +160,11 @@ class Ledger:
             self._replays_read, rows = True, self.mailbox.detach().clone()
             self._add(PendingBatch(Totals(rows.unbind(), None, self._replayed_entries), None))
         return self._record
+
+    def before_step(self, training: bool) -> None:
+        """Void a record whose gradients are gone, and refuse a step that cannot be right."""
+        self.detector.check_before_step()
+        self.watch.before_step(self.peek() is not None, training, self.detector.witness)
 
     def is_empty(self) -> bool:
         """Whether the next backward pass would be the first of a step."""
@@ -214,18 +220,23 @@ class Ledger:
         else:
             self._receive(PendingBatch(totals, None), stopped_short=False)
 
-    def _receive_eager(self, record: PendingBatch, switch: dict[str, bool], _: Any) -> None:
+    def _receive_eager(
+        self, record: PendingBatch, switch: dict[str, bool], leaves: Any, _: Any
+    ) -> None:
         if switch[_RECORDS]:
-            self._receive(record, stopped_short=not _can_reach(self.trained))
+            self._receive(record, not _can_reach(self.trained), leaves)
 
-    def _receive(self, record: PendingBatch, stopped_short: bool) -> None:
+    def _receive(self, record: PendingBatch, stopped_short: bool, leaves: Any = None) -> None:
         if is_recording():
             self._replayed_entries, self._replays_read = record.totals.indexed(), False
             self.mailbox.detach().add_(self._dense_rows(record.totals))
             return
         if self.detector.noted:
             self.detector.check()
-        self.watch.backward_pass(self.driver())
+        if (driver := self.driver()) is not None:
+            self.watch.backward_pass(driver)
+        elif not stopped_short:
+            self.watch.pass_without_optimizer(leaves)
         after_backward(partial(self._end_pass, record, stopped_short))
 
     def _end_pass(self, record: PendingBatch, stopped_short: bool) -> None:

@@ -46,7 +46,7 @@ class RobustLoss(WeightedLoss):
         >>> from hibsa_torch import HiBSA
         >>> x = torch.zeros(1, requires_grad=True)
         >>> robust = RobustLoss(["common", "rare"])
-        >>> opt = HiBSA([x], robust, lr=0.05, rho="auto")
+        >>> opt = HiBSA([x], robust, lr=0.05)
         >>> for _ in range(1000):
         ...     opt.zero_grad()
         ...     losses = (x - torch.tensor([0.0, 0.0, 0.0, 2.0])) ** 2
@@ -115,7 +115,8 @@ class RobustLoss(WeightedLoss):
             membership: in place of `groups`, a matrix of samples by groups, which may overlap.
             scores: what the weights follow in place of the losses, such as held-out error rates;
                 larger is worse. One for each group, or a pair of per-sample scores and their
-                groups. NaN, or any score that is not finite, counts as not measured.
+                groups. NaN, or any score that is not finite, counts as not measured. So
+                does None, once there have been scores.
         """
         sums, sizes = self.sums_and_counts(
             losses, groups, counts=counts, sample_weights=sample_weights, membership=membership
@@ -130,7 +131,7 @@ class RobustLoss(WeightedLoss):
         plan = self._ledger.plan
         scores = scores if plan is None else plan.scores_for(scores)
         if not torch.compiler.is_compiling():
-            self._advice.see(groups, sizes, bad, lacks_scores=self._scored and scores is None)
+            self._advice.see(groups is not None, sizes, bad)
         totals = self._totals(sums.detach(), sizes, scores)
         if plan is not None:  # `_pending` pools the ranks
             # A plan from ids alone may precede the losses that set the device and dtype.
@@ -142,7 +143,7 @@ class RobustLoss(WeightedLoss):
         update = self._update(totals)
         y, (loss_sums, samples) = update.state["weights"], totals.rows[-2:]
         shares = self._scaled(self._shares(y, samples), update.state)
-        follows_batch = scores is None and not self.auto
+        follows_batch = not (self._scored or self.auto)
         if ranks == 1 and bad is None and not follows_batch:
             return self._ledger.record(sums.dot(shares), PendingBatch(totals, update))
         value = y.dot(update.state["last_losses"]) if follows_batch else shares.dot(loss_sums)
@@ -227,11 +228,11 @@ class RobustLoss(WeightedLoss):
 
     def _advise(self, rho: float | None) -> None:
         plain = not (self._has_units() or self._scored)
-        self._advice.check(rho, self.auto, self.statistics, plain, self._prox())
+        self._advice.check(self.auto or bool(rho), self.auto, self.statistics, plain, self._prox())
 
     def contribute_nothing(self, device: torch.device) -> None:
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
-        self._over_ranks(self._totals(nothing, nothing, nothing if self._scored else None))
+        self._over_ranks(self._totals(nothing, nothing, None))
 
     def note_overwritten(self) -> None:
         super().note_overwritten()
@@ -297,9 +298,9 @@ class RobustLoss(WeightedLoss):
 
         Until there have been scores, one pair serves as both.
         """
-        if scores is None:
-            return Totals((sums, counts, sums, counts) if self._scored else (sums, counts))
-        self._scored = True
+        if scores is None and not self._scored:
+            return Totals((sums, counts))
+        self._scored, scores = True, torch.full_like(sums, torch.nan) if scores is None else scores
         return Totals((*self._grouping.by_scores(scores), sums, counts))
 
     @staticmethod

@@ -47,6 +47,10 @@ class WeightedLoss(StoredLoss):
         """What the backward passes have seen since the last step."""
         return self._ledger
 
+    def takes_auto(self, max_prox: ProxLike | None) -> bool:
+        """Whether `rho="auto"` works with this prox."""
+        return True
+
     def drive(self, driver: Driver, auto: bool, max_prox: ProxLike | None, counts: bool) -> None:
         """Follow this driver's steps from now on. With `counts`, the loss counts and saves them."""
         if (earlier := self._ledger.driver()) not in (None, driver):
@@ -64,6 +68,9 @@ class WeightedLoss(StoredLoss):
         if self._ledger.driver() is driver:
             self._ledger.serve(None)
             self.max_prox = None
+
+    def before_step(self) -> None:
+        self._ledger.before_step(self.training)
 
     def end_block(self, recenter: float) -> None:
         """Commit y after one of several x-blocks, and owe nothing so that all see the same y."""
@@ -85,7 +92,7 @@ class WeightedLoss(StoredLoss):
     def skip_step(self) -> None:
         self._ledger.reset()
         self._ledger.committed = False
-        self._ledger.watch.step(True, self._ledger.driver())
+        self._ledger.watch.step(recorded=True)
 
     def learned(self) -> list[Tensor]:
         """Return y and all state that is the same on every rank."""
@@ -135,7 +142,7 @@ class WeightedLoss(StoredLoss):
         ledger, rule, record, stored = self._ledger, self._rule, self._pending(), self._state()
         on_host, again = not isinstance(step, Tensor), ledger.committed
         ledger.reset()
-        ledger.watch.step(record is not None, ledger.driver())
+        ledger.watch.step(record is not None)
         if record is not None:
             batch, state = record.update or self._update(record.totals)
             if again:

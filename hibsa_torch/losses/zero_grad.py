@@ -35,20 +35,20 @@ class ZeroGradDetector:
     ) -> None:
         self._params, self._on_clearing = params, on_clearing
         self.noted: tuple[int, Tensor] | None = None
-        self._witness: Any = None
+        self.witness: Any = None
         self._hook: Any = None
         self._checked_pass = -1
 
     def stop(self) -> None:
         if self._hook is not None:
             self._hook.remove()
-        self._witness = self._hook = self.noted = None
+        self.witness = self._hook = self.noted = None
 
     __del__ = stop
 
     def note(self) -> None:
         """Look at the gradient that a backward pass has left."""
-        gradient = None if self._witness is None else _gradient_of(self._witness)
+        gradient = None if self.witness is None else _gradient_of(self.witness)
         if gradient is None:
             self.stop()
             having = [param for param in self._params() if _gradient_of(param) is not None]
@@ -56,9 +56,9 @@ class ZeroGradDetector:
             last = [param for param in having if param.requires_grad and param.is_leaf][-2:]
             if not last:
                 return
-            self._witness = min(last, key=lambda param: param.numel())
+            self.witness = min(last, key=lambda param: param.numel())
             hook = unserializable_hook(partial(_before_accumulating, weakref.ref(self)))
-            self._hook, gradient = self._witness.register_hook(hook), _gradient_of(self._witness)
+            self._hook, gradient = self.witness.register_hook(hook), _gradient_of(self.witness)
         self.noted = gradient._version, _is_nonzero(gradient)
 
     def check(self) -> None:
@@ -67,7 +67,7 @@ class ZeroGradDetector:
         if self.noted is None or this_pass == self._checked_pass != -1:
             return
         self._checked_pass, (version, was_nonzero) = this_pass, self.noted
-        if (gradient := _gradient_of(self._witness)) is None:
+        if (gradient := _gradient_of(self.witness)) is None:
             cleared: bool | Tensor = self._is_stepped()
         else:
             # A gradient may be zero by right. CUDA's multi-tensor zeroing bumps no version.
@@ -79,13 +79,13 @@ class ZeroGradDetector:
 
     def check_before_step(self) -> None:
         """Notice a step that has been left with no gradient at all."""
-        is_gone = self.noted is not None and self._witness.grad is None and self._is_stepped()
+        is_gone = self.noted is not None and self.witness.grad is None and self._is_stepped()
         if is_gone and all(_gradient_of(param) is None for param in self._params()):
             self._on_clearing(True)
 
     def _is_stepped(self) -> bool:
         """DeepSpeed takes each gradient away, into tensors that it steps instead."""
-        return any(param is self._witness for param in self._params())
+        return any(param is self.witness for param in self._params())
 
 
 def _before_accumulating(reference: Any, _gradient: Tensor) -> None:

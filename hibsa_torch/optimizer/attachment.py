@@ -13,11 +13,11 @@ from .._clock import is_capturing, runs_on_device, undone_if, weight_on_device
 from .._ranks import world_size
 from ..losses.weighted import WeightedLoss
 from ..prox.base import ProxLike
-from ..schedules import DEFAULT_GAMMA, Schedule
+from ..schedules import PowerLaw, Schedule
 from . import arguments, wrappable, wrapped
 from .arguments import Options
 from .groups import loss_block
-from .saving import saved_on_host
+from .saving import described, saved_on_host
 
 # In the optimizer's first saved group, where it outlasts a load that comes before `attach`.
 _SAVED = "attached_losses"
@@ -27,10 +27,10 @@ _MOST_WATCHED = 8
 def attach(
     optimizer: Any,
     loss: torch.nn.Module,
-    rho: float | Tensor | Literal["auto"] | None = "auto",
+    rho: float | Tensor | Literal["auto"] | None = None,
     *,
-    gamma: Schedule = DEFAULT_GAMMA,
-    recenter: float = 0.0,
+    gamma: Schedule | None = None,
+    recenter: float | None = None,
     max_prox: ProxLike | None = None,
     capturable: bool = False,
 ) -> "Attachment":
@@ -91,6 +91,7 @@ class Attachment:
         if self._capturable:
             weight_on_device("gamma", options["schedule"], torch.ones(()))
         self._block = block = loss_block(loss, {}, options, r=1)
+        self._given = options
         # ZeRO saves only the tensors of the optimizer inside it.
         saver = next(filter(wrapped.is_sharded, self._layers), self._layers[-1])
         others = self._take_saved(saver.param_groups[0])
@@ -174,7 +175,14 @@ class Attachment:
         # torch.distributed.checkpoint demands each key of a fresh state dict from old files.
         if self.iteration:
             first = state_dict["param_groups"][0]
-            own = (type(self.loss).__name__, self.iteration, saved_on_host(self.loss))
+            block = self._block
+            settings = (
+                block.options["lr"],
+                described(block.schedule),
+                block.weight,
+                block.recenter,
+            )
+            own = (type(self.loss).__name__, self.iteration, saved_on_host(self.loss), settings)
             first[_SAVED] = (*first.get(_SAVED, ()), own)
 
     def _before_load(self, _optimizer: Any, state_dict: dict[str, Any]) -> None:
@@ -190,18 +198,34 @@ class Attachment:
         kinds, kind = [entry[0] for entry in entries], type(self.loss).__name__
         self._saved = entries.pop(kinds.index(kind)) if kind in kinds else None
         if self._saved is not None:
-            self.loss.check_saved(self._saved[2])
+            saved, (rho, schedule, gamma, recenter) = self._saved[2:]
+            self.loss.check_saved(saved)
+            self._saved_settings: Options = {}
+            if self._block.is_default and not saved["auto"]:
+                if schedule == "custom":
+                    raise ValueError(
+                        "the state dict was saved with a gamma function of your own, which it "
+                        "cannot hold. Pass the function to `attach`, with rho and recenter"
+                    )
+                gamma = gamma if schedule == "constant" else PowerLaw(*schedule)
+                self._saved_settings = {"lr": rho, "schedule": gamma, "recenter": recenter}
         return {_SAVED: tuple(entries)} if entries else {}
 
     def _load(self, *_: Any) -> None:
         saved, self._saved = self._saved, None
         if saved is not None:
+            if self._block.is_default:
+                self._block = block = loss_block(
+                    self.loss, {}, self._given | self._saved_settings, 1
+                )
+                block.is_default = True
+                self.loss.drive(self, block.auto, block.prox, counts=True)
             self.iteration = saved[1]
             self.loss.restore(saved[2])
 
     def _before_step(self, *_: Any) -> None:
         if not torch.compiler.is_compiling():
-            self.loss.ledger.detector.check_before_step()
+            self.loss.before_step()
 
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         # GradScaler leaves it to a fused optimizer to skip a step, and tells it so.
@@ -217,7 +241,7 @@ class Attachment:
         saw_pass, self._saw_pass = self._saw_pass, False
         if not saw_pass and ledger.peek() is None:
             # The hook runs for each layer, and under DeepSpeed for each group.
-            ledger.watch.step(False, self)
+            ledger.watch.step(recorded=False)
             return
         if is_capturing() and not self._capturable:
             raise RuntimeError(

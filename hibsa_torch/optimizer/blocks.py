@@ -11,10 +11,13 @@ from .._checks import fraction, non_negative
 from .._clock import weight_on_device
 from ..losses.weighted import WeightedLoss
 from ..prox.base import check_prox
-from ..schedules import value_at
+from ..schedules import DEFAULT_GAMMA, value_at
 from ..updates import checked_inner_steps
 from . import wrappable
 from .arguments import Options, checked_step, described, is_auto
+
+# This removes the bias of the paper's pull towards zero, and keeps its damping.
+DEFAULT_RECENTER = 0.02
 
 # By `maximize`: the names of the weight, the step and the side.
 _NAMES = {False: ("beta", "lr", "min"), True: ("gamma", "rho", "max")}
@@ -25,6 +28,7 @@ _KEYS = {
 }
 _CODE = {"prox": "prox", "surrogate": "surrogate"}
 _OF_CONSTRUCTOR = ("min_prox", "max_prox", "min_surrogate", "max_surrogate")
+_ASK_FOR_THE_PAPER = ("lr", "schedule", "recenter")
 _OF_TORCH = ("momentum", "weight_decay", "betas")
 
 
@@ -44,7 +48,8 @@ class Block:
         weight: its value in the latest step.
         theirs: the keys that are the wrapped optimizer's options, whatever they mean to us.
         own_maximize: what the wrapped optimizer had under "maximize", or None.
-        auto: whether the group was given `rho="auto"`.
+        auto: whether the optimizer asks its loss for `rho="auto"`.
+        is_default: whether it does so only because it was given no setting. A file's then count.
         state: each tensor's centre and master copy.
     """
 
@@ -71,8 +76,11 @@ class Block:
         self._shown: Options = {}
         given = {key: value for key, value in options.items() if key != "maximize"}
         settings = defaults | self._settings_in(given)
+        self.is_default = loss is not None and loss.takes_auto(settings["prox"])
+        self.is_default &= all(settings.get(name) is None for name in _ASK_FOR_THE_PAPER)
+        settings = _completed(settings, wraps, loss) if maximize else settings
         rate = settings.pop("lr", None)
-        self.auto = loss is not None and is_auto(rate)
+        self.auto = loss is not None and (self.is_default or is_auto(rate))
         if not wraps:  # schedulers need a number to work on, which under "auto" nothing reads
             options["lr"] = 1.0 if self.auto else checked_step(self.step_name, rate)
         elif "rho" in given and "rho" not in self.theirs:
@@ -235,3 +243,15 @@ class Block:
                     f"{names[name]}={settings[name]!r} would be ignored, since rho='auto' chooses "
                     "its own. Build the optimizer with a number for rho"
                 )
+
+
+def _completed(settings: Options, wraps: bool, loss: WeightedLoss | None) -> Options:
+    """Return a max block's settings, with defaults for those that are None."""
+    defaults = {"schedule": 0.0 if wraps else DEFAULT_GAMMA, "recenter": 0.0}
+    if loss is not None:
+        defaults |= loss.group_defaults
+    elif not wraps and settings["schedule"] is None:
+        defaults["recenter"] = DEFAULT_RECENTER
+    return settings | {
+        name: value for name, value in defaults.items() if settings.get(name) is None
+    }

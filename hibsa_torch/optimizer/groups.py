@@ -12,7 +12,6 @@ from .. import _callers as callers
 from .._clock import Clock
 from .._ranks import Ranks, is_sharded
 from ..losses.weighted import WeightedLoss
-from ..schedules import DEFAULT_GAMMA
 from . import arguments, wrappable, wrapped
 from .arguments import Options
 from .blocks import Block
@@ -69,9 +68,7 @@ class Groups:
             raise ValueError("min_params is empty")
         items, settings = arguments.items_of("max_params", max_params), self.settings[True]
         others = [item for item in items if not wrappable.is_optimizer(item)]
-        # rho is for the others, if there are any. The pull is off unless it was asked for.
-        settings = settings | ({"lr": None} if others else {})
-        settings |= {"schedule": 0.0} if settings["schedule"] is DEFAULT_GAMMA else {}
+        settings = settings | ({"lr": None} if others else {})  # rho is for those, if any
         for optimizer in filter(wrappable.is_optimizer, items):
             blocks += self._wrap(optimizer, True, settings, blocks)
         for given in arguments.as_groups("max_params", others):
@@ -171,6 +168,12 @@ class Groups:
             if block.options["lr"] is not self.rho_keeper.seen.get(block):
                 self.rho_keeper.check(self.mins, self._with_rho)
                 break
+
+    def set_rule(self, block: Block, auto: bool) -> None:
+        """Let a loss go on under a file's kind of rho."""
+        block.auto = auto
+        block.loss.drive(self, auto, block.prox, counts=False)  # type: ignore[union-attr]
+        self._sort()
 
     def step_wrapped(self, blocks: list[Block], rates: wrapped.Rates, stand_in: Any = None) -> None:
         """Step the optimizers of these blocks, or let something else stand in for their step."""
@@ -331,13 +334,9 @@ class Groups:
 
 def loss_block(loss: WeightedLoss, options: Options, settings: Options, r: int) -> Block:
     """Its group has no tensors: trainers would clip them, checkpointers seek them in the model."""
-    own = loss.group_defaults
-    settings = settings | {
-        "lr": own.get("lr") if settings["lr"] is None else settings["lr"],
-        "recenter": settings["recenter"] or own.get("recenter", 0.0),
-        "surrogate": None,
-        "inner_steps": 1,
-    }
+    settings = settings | {"surrogate": None, "inner_steps": 1}
+    if settings["recenter"] == 0:  # only in its group does a zero replace the loss's own default
+        settings["recenter"] = loss.group_defaults.get("recenter", 0.0)
     return Block(options | {"params": []}, True, settings, r, loss=loss)
 
 

@@ -12,7 +12,7 @@ from .._checks import positive
 from .._clock import is_capturing, runs_on_device, undone_if, weight_on_device
 from .._ranks import Ranks, world_size
 from ..prox.base import ProxLike
-from ..schedules import DEFAULT_GAMMA, Schedule
+from ..schedules import Schedule
 from ..updates import Surrogate
 from . import saving, wrappable, wrapped
 from .groups import Groups
@@ -32,7 +32,8 @@ class HiBSA(Optimizer):
         t = rho / (1 + rho * gamma_r)    y   <- prox(y + t * (grad_y f - gamma_r * (y - c)), t)
                                          c   <- c + recenter * (y - c)
 
-    Departures from the paper: its centre c stays at 0, which `recenter=0` gives; the inner ascent
+    Departures from the paper: its centre c stays at 0, which `recenter=0` or any
+    given gamma gives; the inner ascent
     loop is our own; and `step()` without a closure has one gradient for all blocks, so it is the
     simultaneous variant. With a `RobustLoss` or `ConstrainedLoss` and one min group, `step()` is
     the paper's alternating iteration.
@@ -44,13 +45,15 @@ class HiBSA(Optimizer):
             `ConstrainedLoss`. Or a torch optimizer, which is made to ascend. Max groups have
             `maximize=True` and keep rho under "lr".
         lr: the descent step. Default 0.01, or the wrapped optimizer's own.
-        rho: the ascent step. Default 0.01, or 1 for a `ConstrainedLoss`. With "auto", a loss
-            module chooses its own step, gamma and recenter, and no scheduler affects them. Its
-            rule may improve between releases, while a number keeps its iterates.
+        rho: the ascent step, by default 0.01. A loss module's default is "auto": it then chooses
+            its own step, gamma and recenter, by a rule that may improve between releases and that
+            no scheduler affects. Giving rho, gamma or recenter asks for the step above instead,
+            as does a prox that "auto" cannot take. A number keeps its iterates in every release.
         beta: the proximal weight on x: a number or a function of r.
         gamma: the pull of y towards c: a number or a function of r. Default r^(-1/4),
             or 0 for a wrapped optimizer.
         recenter: how fast c follows y, from 0 to 1. Any positive value removes gamma's bias.
+            Default 0.02 for tensors with no gamma given, and otherwise 0, as in the paper.
         min_prox, max_prox: each side's set and penalty, applied to each tensor.
         inner_steps: ascent steps on the y-subproblem, for f concave but not linear in y.
         min_surrogate, max_surrogate: solve a block's `Subproblem` in place of the gradient step.
@@ -70,7 +73,7 @@ class HiBSA(Optimizer):
         >>> x = torch.ones(1, requires_grad=True)
         >>> y = torch.ones(1, requires_grad=True)
         >>> opt = HiBSA([x], [y], lr=0.5, rho=0.5)
-        >>> for _ in range(200):
+        >>> for _ in range(1000):
         ...     loss = opt.step(lambda: x @ y)
         >>> bool(opt.stationarity_gap(lambda: x @ y) < 1e-5)
         True
@@ -88,8 +91,8 @@ class HiBSA(Optimizer):
         rho: float | Tensor | Literal["auto"] | None = None,
         *,
         beta: Schedule = 0.0,
-        gamma: Schedule = DEFAULT_GAMMA,
-        recenter: float = 0.0,
+        gamma: Schedule | None = None,
+        recenter: float | None = None,
         min_prox: ProxLike | None = None,
         max_prox: ProxLike | None = None,
         inner_steps: int = 1,

@@ -9,17 +9,27 @@ from torch import Tensor
 from .._clock import is_capturing
 from .._ranks import is_sharded
 from ..losses.advice.readout import Readout
-from .blocks import Block
+from ..prox import Ball, Box
+from ..schedules import DEFAULT_GAMMA
+from .blocks import DEFAULT_RECENTER, Block
 
 # A y may rest for a while, as in a warm-up, but this many steps without a gradient are a mistake.
 IDLE_STEPS = 500
 # Before each of these steps, see whether y still is what the last one left.
 CHECKED_STEPS = range(9, 12)
-# The verdict has reached the host by one of these.
-_READ_STEPS = (CHECKED_STEPS.stop, 20, 100)
+# The pull is judged at this step. It outweighs a gradient that it would hold below this share of
+# the way to the edge of y's set: the centre then takes hundreds of steps to get there.
+JUDGED_AT, HELD_SHARE = 29, 0.1
+# A verdict has reached the host by one of these.
+_READ_STEPS = (CHECKED_STEPS.stop, JUDGED_AT, 40, 100)
 _PERTURBATION = (
     "For a perturbation of each batch, write `delta = worst_perturbation(losses_of, inputs, "
     "within)` before the forward pass, and step the model's own optimizer"
+)
+_RESET = f"is reset before every step, so x, which moves first, never sees it. {_PERTURBATION}"
+_HELD = (
+    "creeps towards the edge of its set, since the default gamma outweighs its gradient. Pass "
+    "`gamma=0` to HiBSA, or scale the loss up"
 )
 
 
@@ -31,11 +41,9 @@ def check_inner_step(groups: Any, optimizer: Any) -> None:
     )
     for loss in groups.losses():
         if loss.ledger.peek() is not None:
-            loss.ledger.watch.warn(cause)
-    params = groups.y_gradients.params if groups.y_gradients else ()
-    if any(param.grad is not None for param in params) and not groups.y_watch.warned:
-        groups.y_watch.warned = True
-        warnings.warn(f"y has a gradient, but cannot move: {cause}", stacklevel=2)
+            raise loss.ledger.watch.refusal(cause)
+    if groups.y_gradients and groups.y_gradients.has_unused():
+        raise RuntimeError(f"y has a gradient, but cannot move: {cause}, or train on `y.detach()`")
 
 
 class RhoKeeper:
@@ -99,7 +107,7 @@ class YWatch:
     DUE = frozenset({CHECKED_STEPS.start - 1, *CHECKED_STEPS, *_READ_STEPS, IDLE_STEPS - 1})
 
     def __init__(self) -> None:
-        self.steps, self.warned = 0, False
+        self.steps = 0
         self._ends: list[Tensor] = []
         self._resets: list[Tensor] = []
         self._verdict = Readout()
@@ -114,19 +122,19 @@ class YWatch:
             self._resets.append(_was_reset(self._ends[0], self._ends[1], now))
         self._ends = [now]
         if len(self._resets) == len(CHECKED_STEPS):
-            self._verdict.send(None, torch.stack(self._resets).all()[None])
+            self._verdict.send(_RESET, torch.stack(self._resets).all()[None])
 
     def after_step(self, params: list[Tensor], blocks: list[Block]) -> None:
         if is_capturing():
             return
         if len(self._ends) == 1:
             self._ends.append(_sample(params[0]))
-        if any(verdict.tolist()[0] for _, verdict in self._verdict.take()):
-            warnings.warn(
-                "y is reset before every step, and x moves first, so x never sees its ascent. "
-                + _PERTURBATION,
-                stacklevel=2,
-            )
+        for block in filter(_has_default_pull, blocks) if self.steps == JUDGED_AT else ():
+            for param in [param for param in block.params if param.grad is not None][:1]:
+                self._verdict.send(_HELD, _is_held(param, block.weight, block.prox)[None])
+        for message, verdict in self._verdict.take():
+            if verdict.tolist()[0]:
+                warnings.warn(f"y {message}", stacklevel=2)
         idle = [block for block in blocks if block.params and not block.has_moved]
         if self.steps == IDLE_STEPS - 1 and idle:
             warnings.warn(
@@ -148,3 +156,17 @@ def _was_reset(started: Tensor, left: Tensor, now: Tensor) -> Tensor:
     is_drawn = out.dot(back) > out.norm() * back.norm() / 10
     is_far = out.norm() > (left - started).norm() / 4
     return (is_drawn & is_far) | (~now.any() & (left > 0).any())
+
+
+def _has_default_pull(block: Block) -> bool:
+    is_default = block.schedule is DEFAULT_GAMMA and block.recenter <= DEFAULT_RECENTER
+    return is_default and type(block.prox) in (Box, Ball)
+
+
+def _is_held(param: Any, gamma: Any, prox: Any) -> Tensor:
+    """Whether y's set is bounded, and the pull stops y far short of its edge."""
+    rest = param.grad.to_dense() / gamma
+    far = rest / torch.finfo(rest.dtype).eps
+    edge = prox(far).abs().amax()
+    size = torch.maximum(rest.abs().mean(), param.abs().mean())
+    return (edge < far.abs().amax() / 2) & (size < HELD_SHARE * edge)

@@ -61,7 +61,7 @@ def packed(groups: Groups) -> dict[str, Any]:
         options, first = found[block].options, len(state)
         for index, entry in enumerate(found[block].entries, first):
             state[index] = entry or {STATELESS: True}
-        schedule = _described(block.schedule)
+        schedule = described(block.schedule)
         if block.loss is not None:
             run = {k: v for k, v in saved_on_host(block.loss).items() if k != "buffers"}
             schedule = ("loss", run, schedule)
@@ -90,7 +90,7 @@ def load(groups: Groups, state_dict: dict[str, Any]) -> None:
     for index, (block, saved) in enumerate(pairs):
         _check_identity(block, saved, index)
     settings = {block: _checked_settings(block, saved) for block, saved in pairs}
-    losses = {block.loss: _checked_loss(block.loss, saved) for block, saved in pairs if block.loss}
+    losses = {block: _checked_loss(block.loss, saved) for block, saved in pairs if block.loss}
     found = {block: _unpacked(block, saved, state_dict["state"]) for block, saved in pairs}
     owned = {key for saved in saved_groups for key in saved["params"]}
     loose = {key: entry for key, entry in state_dict["state"].items() if key not in owned}
@@ -110,8 +110,10 @@ def load(groups: Groups, state_dict: dict[str, Any]) -> None:
         block.show_weight(weight)
         block.show()
         _load_centers(block, saved, found[block])
-    for loss, saved_loss in losses.items():
-        loss.restore(saved_loss)
+    for block, saved_loss in losses.items():
+        if block.is_default:
+            groups.set_rule(block, saved_loss["auto"])
+        block.loss.restore(saved_loss)  # type: ignore[union-attr]
     groups.rho_keeper.note(groups.blocks)
     groups.clock.set(saved_groups[0]["iteration"])
     groups.has_stepped = saved_groups[0]["iteration"] > 0
@@ -149,6 +151,7 @@ def pickled(groups: Groups) -> dict[str, Any]:
             "settings": block.settings() | {"lr": "auto" if block.auto else None},
             "optimizer": block.optimizer,
             "loss": block.loss,
+            "is_default": block.is_default,
             "auto": block.loss is not None and block.loss.auto,
             "state": {param: block.state[param] for param in block.params if param in block.state},
         }
@@ -174,6 +177,7 @@ def unpickled(state: dict[str, Any]) -> Groups:
         r, owners = max(state["iteration"], 1), (saved["optimizer"], saved["loss"])
         blocks.append(block := Block(options, saved["maximize"], saved["settings"], r, *owners))
         options.update(later)
+        block.is_default = saved["is_default"]
         (block.state if saved["optimizer"] else groups.state).update(saved["state"])
         if saved["auto"]:
             saved["loss"]._file_chose_auto = True
@@ -190,7 +194,7 @@ def _own_group(block: Block, groups: Groups) -> SavedGroup:
         saved = block.loss.saved()
         options["loss_state"] = saved["buffers"]
         # Only for torch.distributed.checkpoint, to fetch these keys from older files.
-        if saved["auto"] and (block.auto or groups.has_stepped):
+        if saved["auto"] and (groups.has_stepped or (block.auto and not block.is_default)):
             names = _AUTO_STATE[isinstance(block.loss, RobustLoss)].split()
             options["auto_state"] = {n: t for n, t in saved["statistics"].items() if n in names}
     return SavedGroup(options, [groups.state.get(param) for param in block.params])
@@ -339,15 +343,14 @@ def _checked_settings(block: Block, saved: Options) -> Options:
         changes["recenter"], changes["inner_steps"] = own
     # In version 1 the number may be the wrapped optimizer's option of the same name.
     is_ours = name not in block.theirs or name in saved.get(_SHADOWED, {})
-    if is_ours and _described(block.schedule) != "custom":
+    is_ours &= not (schedule == "custom" and block.auto and not block.is_default)  # it goes unread
+    if is_ours and described(block.schedule) != "custom":
         if schedule == "custom":
-            warnings.warn(
-                f"the state dict was saved with a custom {name} schedule, which it cannot "
-                f"hold; going on with {block.schedule!r}. Pass the schedule to the constructor",
-                stacklevel=5,
+            raise ValueError(
+                f"the state dict was saved with a {name} function of your own, which it cannot "
+                f"hold, and this optimizer has {block.schedule!r}. Pass the function as {name}="
             )
-        else:
-            changes["schedule"] = weight if schedule == "constant" else PowerLaw(*schedule)
+        changes["schedule"] = weight if schedule == "constant" else PowerLaw(*schedule)
     settings = block.checked(changes, r=1)
     settings.pop("lr", None)
     return settings | ({"weight": weight} if is_ours and callable(settings["schedule"]) else {})
@@ -399,7 +402,7 @@ def _is_mark(entry: Any) -> bool:
     return isinstance(entry, dict) and STATELESS in entry
 
 
-def _described(schedule: Any) -> Any:
+def described(schedule: Any) -> Any:
     if isinstance(schedule, PowerLaw):
         return astuple(schedule)
     return "custom" if callable(schedule) else "constant"

@@ -53,7 +53,7 @@ class Step:
                 groups.y_watch.before_step(self._y.params)
             self._y.pool(self._y.params)
         for loss in groups.losses() if self._is_eager else ():
-            loss.ledger.detector.check_before_step()
+            loss.before_step()
         if self.guarded:
             self._guard(groups.blocks)
         for side in (groups.mins, *groups.ys):
@@ -79,6 +79,8 @@ class Step:
             if index > 0 or not first_call_done:
                 loss = self._evaluate(moving)
                 self.first_loss = loss if index == 0 else self.first_loss
+            for module in groups.losses() if index == 0 else ():
+                module.before_step()
             self._guard(moving + groups.loss_blocks)
             self._plan(mins, moving, Moves()).apply()
             for block in groups.loss_blocks:

@@ -85,6 +85,10 @@ class YGradients:
             if len(self._hooks) < len(self.params):
                 self.follow(self.params)
 
+    def has_unused(self) -> bool:
+        used = {id(gradient()) for _, gradient, _ in self._used}
+        return any(param.grad is not None and id(param.grad) not in used for param in self.params)
+
     def forget(self) -> None:
         """The passes so far are over and done with."""
         self._detector.noted = None

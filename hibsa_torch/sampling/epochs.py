@@ -1,5 +1,6 @@
 """Where the next pass over a sampler starts, whoever has told it what."""
 
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,19 +62,52 @@ class Cursor:
         self.restored, self.asked, self.began_at = False, [], self.position
 
 
+class Deliveries:
+    """What became of one pass's batches.
+
+    A `DataLoader` asks for some batches at once, two for each worker by default, and then for one
+    more whenever the loop takes one. A thread for each worker pickles that worker's batches.
+    """
+
+    def __init__(self) -> None:
+        self.senders: set[int] = set()
+        self.asked_past_end, self.is_counted_by_loader = 0, False
+
+    def are_ahead(self) -> bool:
+        """Whether workers may hold batches that the loop has not used."""
+        workers, asked = len(self.senders), self.asked_past_end
+        if self.is_counted_by_loader or not workers:
+            return False
+        return asked < 2 * workers or asked % workers > 0
+
+
+class _Batch(list[int]):
+    """Notes when it is sent to a worker, where it arrives as a plain list."""
+
+    def __init__(self, indices: list[int], senders: set[int]) -> None:
+        super().__init__(indices)
+        self._senders, self._thread = senders, threading.get_ident()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._senders |= {threading.get_ident()} - {self._thread}
+        return list, (self[:],)
+
+
 class Pass(Iterator[list[int]]):
     """One pass. torchdata's loader saves it, since a position cannot tell if its end was seen."""
 
-    def __init__(self, batches: Iterator[tuple[list[int], bool]]) -> None:
-        self._batches, self._ended = batches, False
+    def __init__(self, batches: Iterator[tuple[list[int], bool]], deliveries: Deliveries) -> None:
+        self._batches, self._deliveries, self._ended = batches, deliveries, False
 
     def __next__(self) -> list[int]:
         if self._ended:
+            self._deliveries.asked_past_end += 1
             raise StopIteration
         batch, self._ended = next(self._batches)
-        return batch
+        return _Batch(batch, self._deliveries.senders)
 
     def state_dict(self) -> dict[str, Any]:
+        self._deliveries.is_counted_by_loader = True
         return {"ended": self._ended}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

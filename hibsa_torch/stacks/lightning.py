@@ -45,6 +45,7 @@ class RobustCallback(*_CALLBACKS):  # type: ignore[misc]
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._number = [each for each in trainer.callbacks if type(each) is type(self)].index(self)
+        self.loss.ledger.watch.awaits_optimizer = stage == "fit"
 
     def state_dict(self) -> dict[str, Any]:
         return self.loss.state_dict()
@@ -55,6 +56,7 @@ class RobustCallback(*_CALLBACKS):  # type: ignore[misc]
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         optimizer = trainer.optimizers[self._place]
         self.loss.ledger.reset()  # a tuner's trial runs have come first
+        self.loss.ledger.watch.awaits_optimizer = False
         if not drives(optimizer, self.loss):
             self._attachment = attach(optimizer, self.loss, **self._options)
 

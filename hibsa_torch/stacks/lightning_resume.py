@@ -34,7 +34,7 @@ class _Resume:
     def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         """The position follows from Lightning's counts, but not the weights that were followed."""
         # With a `state_dict`, Lightning would refuse a list that has been through two Trainers.
-        states = [sampler.state_dict() for sampler in self._samplers]
+        states = [sampler.state_dict(sampler.position) for sampler in self._samplers]
         if "callbacks" in checkpoint and any("shares" in state for state in states):
             checkpoint["callbacks"][type(self).__name__] = {"samplers": states}
 

@@ -150,15 +150,15 @@ def test_the_work_for_indexed_constraints_follows_the_batch():
         (lambda x: x * x + 1, "auto", "keeps growing"),
         (lambda x: (x - 1 + 0.3 * torch.randn(32)).relu().mean(), "auto", "clamped at zero"),
         (lambda x: x * torch.nan, "auto", "not being enforced"),
-        (lambda x: (x - 1) / 1000, None, "rho='auto'"),
-        (lambda x: x - 4 + 3 * torch.randn(1), None, "rho='auto'"),
+        (lambda x: (x - 1) / 1000, 1, "too small"),
+        (lambda x: x - 4 + 3 * torch.randn(1), 1, "too large"),
     ],
 )
 def test_warnings(constraint, rho, message):
     x, lagrangian = leaf([0.0]), ConstrainedLoss(["cost"])
     opt = HiBSA(torch.optim.Adam([x], 0.05), lagrangian, rho=rho)
     with pytest.warns(UserWarning, match=f"cost .*{message}") as caught:  # noqa: PT031
-        for _ in range(1600 if rho else 400):
+        for _ in range(400 if rho == 1 else 1600):
             opt.step(lambda: lagrangian((x - 3).square().sum(), constraint(x)))
     assert len(caught) == 1
 

@@ -191,7 +191,7 @@ def test_the_short_simplex_projection_equals_the_general_one():
 
 def test_huge_losses_do_not_round_the_weights_away():
     robust, losses = RobustLoss(2), leaf([1e12, 2e12], torch.float32)
-    opt = HiBSA([losses], robust, lr=0.0)
+    opt = HiBSA([losses], robust, lr=0.0, rho=0.01)
     for _ in range(3):
         opt.step(lambda: robust(losses))
     assert robust.weights.tolist() == [0, 1]
@@ -242,23 +242,6 @@ def test_the_report_by_hand():
         for key, value in zip(("weight", "loss", "count"), row, strict=True)
     }
     assert robust.report("train/") == pytest.approx(flat, nan_ok=True)
-
-
-@pytest.mark.parametrize(
-    ("groups", "unit", "cause"), [(100, 1, "100 groups"), (4, 100, "about 1e"), (4, 0.01, "0.01")]
-)
-def test_a_fixed_rho_warns_once_where_it_is_known_to_fail(groups, unit, cause):
-    def train(rho):
-        robust = RobustLoss(groups)
-        opt = HiBSA([leaf(0.0)], robust, rho=rho)
-        for _ in range(50):
-            robust(unit * leaf([1.0] * 128), torch.randint(groups, (128,))).backward()
-            opt.step()
-
-    train("auto")
-    with pytest.warns(UserWarning, match=f"{cause}.*rho='auto'") as caught:
-        train(None)
-    assert len(caught) == 1
 
 
 def shares_under_scores(scores_at, steps, rho="auto", groups_at=lambda _: [0, 1, 2]):
@@ -340,7 +323,9 @@ def test_scores_that_come_too_late_for_a_plan_are_refused():
         robust(losses, [0, 1], scores=[0.3, 0.1])
 
 
-def test_scores_with_some_batches_only_warn_once():
-    with pytest.warns(UserWarning, match="a mix of scores and training losses") as caught:
-        shares_under_scores(lambda step: None if step % 5 else [0.1, 0.2, 0.3], 12)
-    assert len(caught) == 1
+@pytest.mark.parametrize("rho", ["auto", 0.1])
+def test_a_batch_without_scores_counts_as_not_measured(rho):
+    def shares(absent):
+        return shares_under_scores(lambda step: absent if step % 5 else [0.1, 0.2, 0.3], 30, rho)[0]
+
+    assert_near(shares(None), shares([torch.nan] * 3), 0)

@@ -140,7 +140,7 @@ def test_a_removed_attachment_leaves_no_hook_and_can_be_renewed():
     run.counter.remove()
     assert not any(param._backward_hooks for param in run.model.parameters())
     weights = run.loss.weights.clone()
-    with pytest.warns(UserWarning, match=r"cannot move.*attach\(opt"):
+    with pytest.raises(RuntimeError, match=r"cannot move.*attach\(opt"):
         run.go(batches(4))
     assert_near(run.loss.weights, weights, 0)
     assert run.attach().iteration == 5

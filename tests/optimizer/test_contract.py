@@ -130,8 +130,8 @@ def test_loading_restores_options_and_built_in_schedules():
     assert_near(run(fresh, 3), run(saved, 3), 0)
 
 
-def test_loading_warns_of_a_missing_custom_schedule():
-    with pytest.warns(UserWarning, match="custom gamma schedule"):
+def test_loading_refuses_a_missing_custom_schedule():
+    with pytest.raises(ValueError, match="gamma function of your own"):
         game().load_state_dict(game(gamma=lambda r: 1.0).state_dict())
 
 

@@ -57,9 +57,12 @@ def test_three_blocks_match_numpy(calls_backward, recenter):
 
 
 @pytest.mark.parametrize("alternating", [False, True])
-def test_default_options_equal_hand_arithmetic(alternating):
+@pytest.mark.parametrize(
+    ("options", "recenter"), [({}, 0.02), ({"recenter": 0}, 0), ({"gamma": lambda r: r**-0.25}, 0)]
+)
+def test_default_options_equal_hand_arithmetic(alternating, options, recenter):
     x, y = leaf(1.0), leaf(2.0)
-    opt, a, b = HiBSA([x], [y]), 1.0, 2.0
+    opt, a, b, center = HiBSA([x], [y], **options), 1.0, 2.0, 0.0
     for r in (1, 2, 3):
         if alternating:
             opt.step(lambda: x * y)
@@ -68,7 +71,8 @@ def test_default_options_equal_hand_arithmetic(alternating):
             (x * y).backward()
             opt.step()
         old_a, a = a, a - 0.01 * b
-        b = (b + 0.01 * (a if alternating else old_a)) / (1 + 0.01 * r**-0.25)
+        b = (b + 0.01 * ((a if alternating else old_a) + r**-0.25 * center)) / (1 + 0.01 * r**-0.25)
+        center += recenter * (b - center)
         assert_near(torch.stack([x, y]), [a, b], 1e-15)
         assert (opt.iteration, opt.param_groups[1]["gamma"]) == (r, r**-0.25)
 

@@ -111,6 +111,7 @@ def loop(prepare, steps, slope=1.0, **options):
         (lambda y: (y.data.zero_(), y)[1], 15, 1, "reset before every step"),
         (torch.Tensor.zero_, 15, 1, "reset before every step"),
         (lambda y: y.uniform_(-1, 1), 15, 1, "reset before every step"),
+        (lambda y: y, 35, 0.01, "gamma=0"),
     ],
 )
 def test_a_y_that_cannot_work_gets_one_warning(prepare, steps, slope, message):

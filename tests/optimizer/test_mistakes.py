@@ -1,14 +1,13 @@
-"""Loops in which y cannot move get one early warning, and correct loops get none."""
+"""Loops in which y cannot move are refused early, and correct loops are not."""
 
 import copy
-import warnings
 
 import pytest
 import torch
 from torch import optim
 from torch.optim import lr_scheduler, swa_utils
 
-from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss
+from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach
 from tests.helpers import leaf
 
 KINDS = [RobustLoss, ConstrainedLoss]
@@ -19,15 +18,16 @@ def loss_of(module, x):
     return module(x**2) if isinstance(inner, RobustLoss) else module(x @ x, x - 1)
 
 
-def messages(module, x, opt, steps=6, after_step=lambda: None):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        for _ in range(steps):
-            opt.zero_grad()
-            loss_of(module, x).backward()
-            opt.step()
-            after_step()
-    return [str(w.message) for w in caught if "hibsa_torch" in w.filename]
+def train(module, x, opt, steps=6, after_step=lambda: None):
+    for _ in range(steps):
+        opt.zero_grad()
+        loss_of(module, x).backward()
+        opt.step()
+        after_step()
+
+
+def refused(cause):
+    return pytest.raises(RuntimeError, match=f"cannot move.*{cause}")
 
 
 @pytest.fixture
@@ -39,15 +39,15 @@ def x():
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_loss_in_no_optimizer(kind, compiled, x):
     module = torch.compile(kind(2), backend="aot_eager") if compiled else kind(2)
-    (message,) = messages(module, x, optim.SGD([x]))
-    assert "in no HiBSA" in message
+    with refused("in no HiBSA"):
+        train(module, x, optim.SGD([x]))
 
 
 @pytest.mark.parametrize("instead", [lambda m: [m.weights], RobustLoss.buffers, copy.deepcopy])
 def test_something_else_than_the_module(instead, x):
     robust = RobustLoss(2)
-    (message,) = messages(robust, x, HiBSA([x], instead(robust)))
-    assert "Pass the module itself" in message
+    with refused("Pass the module itself"):
+        train(robust, x, HiBSA([x], instead(robust)))
 
 
 def test_a_parent_of_the_module_is_refused(x):
@@ -60,7 +60,7 @@ def test_a_parent_of_the_module_is_refused(x):
 @pytest.mark.parametrize("given", [torch.compile, lambda m: [{"params": [m]}]])
 def test_other_ways_to_give_the_module(given, x):
     robust = RobustLoss(2)
-    assert messages(robust, x, HiBSA([x], given(robust))) == []
+    train(robust, x, HiBSA([x], given(robust)))
     assert robust.weights[1] > 0.5
 
 
@@ -69,8 +69,9 @@ def test_other_ways_to_give_the_module(given, x):
 def test_the_inner_optimizer_is_stepped(kind, clone, x):
     module, inner = kind(2), optim.Adam([x])
     module, x, inner, _ = clone((module, x, inner, HiBSA(inner, module)))
-    assert len(messages(module, x, inner, steps=1)) == 1
-    assert messages(module, x, inner) == []
+    with refused("inner Adam"):
+        train(module, x, inner, steps=1)
+    assert x.tolist() == [1, 2]
 
 
 def test_the_inner_optimizer_is_stepped_with_y_as_a_tensor(x):
@@ -79,15 +80,15 @@ def test_the_inner_optimizer_is_stepped_with_y_as_a_tensor(x):
     x.sum().backward()
     inner.step()  # a warm-up without y is fine
     (x @ y).backward()
-    with pytest.warns(UserWarning, match="inner Adam is being stepped"):
+    with refused("inner Adam is being stepped"):
         inner.step()
 
 
 def test_an_older_optimizer_is_stepped(x):
     robust = RobustLoss(2)
     unused = HiBSA([x], robust)
-    (message,) = messages(robust, x, optim.SGD([x]))
-    assert "without a step of its HiBSA" in message
+    with refused("without a step of its HiBSA"):
+        train(robust, x, optim.SGD([x]))
     assert unused.iteration == 0
 
 
@@ -96,8 +97,8 @@ def test_an_older_optimizer_is_stepped(x):
 def test_eval_mode(kind, compiled, x):
     module = kind(2).eval()
     called = torch.compile(module, backend="aot_eager", fullgraph=True) if compiled else module
-    (message,) = messages(called, x, HiBSA([x], module), steps=2)
-    assert "eval mode" in message
+    with refused("eval mode"):
+        train(called, x, HiBSA([x], module), steps=2)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -114,7 +115,7 @@ def test_a_correct_loop_with_accumulation_evaluation_and_a_second_optimizer(kind
     for _ in range(6):
         x.detach().mul_(0.9)
         opt.stationarity_gap(lambda: loss_of(module, x))
-    assert opt.iteration == 3  # and warnings are errors
+    assert opt.iteration == 3
 
 
 def by_hand(opt):
@@ -179,5 +180,35 @@ def test_equal_rates_may_be_scaled_together_by_hand(x):
         for group in opt.param_groups:
             group["lr"] *= 0.5
 
-    assert messages(robust, x, opt, steps=3, after_step=decay) == []
+    train(robust, x, opt, steps=3, after_step=decay)
     assert opt.param_groups[1]["lr"] == 0.01 / 8
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("by_backward", [False, True])
+@pytest.mark.parametrize("driven", [False, True])
+def test_an_attack_through_the_loss_is_no_training(kind, by_backward, driven, x):
+    model, module = torch.nn.Linear(2, 2), kind(2)
+    opt = HiBSA(model.parameters(), module) if driven else None
+    for _ in range(10):
+        loss = loss_of(module, model(x))
+        x.grad = None if by_backward else torch.autograd.grad(loss, x)[0]
+        if by_backward:
+            loss.backward()
+        x.detach().add_(x.grad.sign())
+    assert x.abs().max() > 5
+    del opt
+
+
+@pytest.mark.host_only
+@pytest.mark.filterwarnings("ignore:Full backward hook")
+@pytest.mark.parametrize("attached", [False, True])
+def test_opacus_is_refused_before_the_model_moves(attached):
+    opacus = pytest.importorskip("opacus")
+    model, robust = opacus.GradSampleModule(torch.nn.Linear(2, 2)), RobustLoss(2)
+    opt, before = optim.SGD(model.parameters(), 0.1), copy.deepcopy(model.state_dict())
+    opt = (attach(opt, robust), opt)[1] if attached else HiBSA(opt, robust)
+    robust(model(torch.ones(2, 2)).sum(1)).backward()
+    with pytest.raises(RuntimeError, match="privacy"):
+        opt.step()
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)

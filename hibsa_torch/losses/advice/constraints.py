@@ -96,11 +96,9 @@ class ConstraintAdvice:
 def _of_a_fixed_rho(now: Look, rho: float) -> Iterator[Finding]:
     stays = (now.violation > now.tolerance) & (now.violation > now.peak / 10)
     faint = stays & (rho * now.peak.square() < FAINT * now.loss)
-    yield (
-        "rho",
-        faint | (rho * now.noise > LOUD * now.loss) & (now.loss > 0),
-        f"is too small, or too noisy, for rho={rho:g} beside this loss. Pass rho='auto' to HiBSA",
-    )
+    remedy = f"for rho={rho:g} beside this loss. Drop rho, or rescale the constraint"
+    yield "rho", faint, f"is too small {remedy}"
+    yield "rho", (rho * now.noise > LOUD * now.loss) & (now.loss > 0), f"is too large {remedy}"
 
 
 def _of_auto(now: Look) -> Iterator[Finding]:
