@@ -1,4 +1,4 @@
-"""rho="auto" with one setting on 14 constrained tasks, beside peers with their best step."""
+"""rho="auto" with one setting on 15 constrained tasks, beside peers with their best step."""
 
 import math
 import statistics
@@ -28,7 +28,7 @@ def ours(
     primal: torch.optim.Optimizer, size: int, equal: bool = False, indexed: bool = False
 ) -> Step:
     lagrangian = ConstrainedLoss(0, size) if equal else ConstrainedLoss(size)
-    optimizer = HiBSA(primal, lagrangian, rho="auto")
+    optimizer = HiBSA(primal, lagrangian)
 
     def step(loss: Tensor, values: Tensor, measured: Any = None, index: Any = None) -> None:
         kinds, measured = (
@@ -40,6 +40,31 @@ def ours(
         optimizer.step()
 
     return step
+
+
+def guessing(*args: Any, **options: Any) -> Step:
+    """Ours where no gradient can be read, as in a step that is compiled or captured whole."""
+    step = ours(*args, **options)
+
+    def hidden(loss: Tensor, values: Tensor, measured: Any = None, index: Any = None) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            loss, values = _OneNode.apply(loss, values)
+            step(loss, values, measured, index)
+
+    return hidden
+
+
+class _OneNode(torch.autograd.Function):
+    """Autograd sees of a compiled graph only this: one node with both as its outputs."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        return loss.clone(), values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        return gradients
 
 
 def run(name: str, method: Any, seed: int, setting: Setting) -> Score:
@@ -59,13 +84,15 @@ def rank(name: str, score: Score) -> tuple[float, float]:
     return max(score.violation, FEASIBLE), sign * score.objective
 
 
-def compare(name: str, setting: Setting, seeds: int, peers: bool) -> dict[str, list[Score]]:
+def compare(
+    name: str, setting: Setting, seeds: int, peers: bool, own: Any
+) -> dict[str, list[Score]]:
     """Tune each peer on a seed of its own. Then run all methods on the other seeds."""
     torch.set_num_threads(1)
     task, factors = TASKS[name], FACTORS if setting.length == 1 else (1.0,)
     rules = {rule: (method, task.ascent) for rule, method in COOPER.items()}
     rules[task.usual] = (USUAL[task.usual], task.usual_step)
-    runs = {"ours": [run(name, ours, seed, setting) for seed in range(seeds)]}
+    runs = {"ours": [run(name, own, seed, setting) for seed in range(seeds)]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Cooper's use of sparse tensors
         for rule, (method, middle) in rules.items() if peers else ():
@@ -110,10 +137,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags.add_argument("--adult", type=Path, required=True, metavar="DIR", help=adult.__doc__)
     flags.add_argument("--only", choices=list(TASKS), nargs="+", default=list(TASKS))
     flags.add_argument("--no-peers", action="store_true", help="run ours alone")
+    flags.add_argument("--guess", action="store_true", help="hide the gradients from ours")
     flags.add_argument("--workers", type=int, default=2, metavar="N", help="processes")
     args = harness.start(flags, argv)
     setting = Setting(args.adult, args.data, 0.0 if args.quick else 1.0)
-    work = partial(compare, setting=setting, seeds=1 if args.quick else 5, peers=not args.no_peers)
+    own, seeds = guessing if args.guess else ours, 1 if args.quick else 5
+    work = partial(compare, setting=setting, seeds=seeds, peers=not args.no_peers, own=own)
     with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
         found = map(work, args.only) if args.quick else pool.map(work, args.only)
         results = dict(zip(args.only, found, strict=True))

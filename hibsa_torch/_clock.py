@@ -43,12 +43,12 @@ class Clock:
         if device is None and self.on_device is not None:
             self._steps, self.on_device = self.read(), None
         elif device is not None and self.on_device is None:
-            self.on_device = torch.full((), self._steps, dtype=_widest(device), device=device)
+            self.on_device = torch.full((), self._steps, dtype=widest(device), device=device)
         elif self.on_device is not None and device is not None and device != self.on_device.device:
-            self.on_device = self.on_device.to(device, _widest(device))
+            self.on_device = self.on_device.to(device, widest(device))
 
 
-def _widest(device: torch.device) -> torch.dtype:
+def widest(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 

@@ -60,16 +60,16 @@ def summed(tensors: list[Tensor], ranks: Ranks) -> list[Tensor]:
 
 
 def concatenated(vectors: list[Tensor], ranks: Ranks) -> tuple[list[Tensor], slice]:
-    """Join each vector over the ranks, in one collective. Also return this rank's place in them."""
-    own = torch.stack([vector.double() for vector in vectors])  # exact for indices too
+    """Join each vector over the ranks, in one collective. Also return our place in the first."""
+    own = torch.cat([vector.double() for vector in vectors])[None]  # exact for indices too
     whole = own.to(_meeting_place(vectors, ranks))
     for group in reversed(_groups(ranks)):
         parts = [torch.empty_like(whole) for _ in range(dist.get_world_size(group))]
         dist.all_gather(parts, whole, group=group)
-        whole = torch.cat(parts, 1)
-    start = own_rank(ranks) * own.shape[1]
-    rows = zip(whole, vectors, strict=True)
-    return [row.to(like) for row, like in rows], slice(start, start + own.shape[1])
+        whole = torch.cat(parts)
+    lengths = [len(vector) for vector in vectors]
+    start, pairs = own_rank(ranks) * lengths[0], zip(whole.split(lengths, 1), vectors, strict=True)
+    return [part.flatten().to(like) for part, like in pairs], slice(start, start + lengths[0])
 
 
 def every_ranks(own: Any, ranks: Ranks) -> list[Any]:

@@ -88,11 +88,9 @@ class GroupMeans:
         numbers = to_tensor(index).long().flatten()
         if len(numbers) != len(values):
             raise ValueError(f"index has {len(numbers)} entries for {len(values)} samples")
-        numbers, *parts = (
-            part if part is None else part.detach().to("cpu", copy=True)
-            for part in (numbers, values, labels, weights)
-        )
-        self._indexed.append((numbers, membership is not None, *parts))
+        parts = numbers, values, labels, weights
+        copies = [part if part is None else part.detach().to("cpu", copy=True) for part in parts]
+        self._indexed.append((copies[0], membership is not None, *copies[1:]))
 
     def add_totals(self, sums: Tensor, counts: Tensor) -> None:
         """Add each group's sum of values, and their number."""

@@ -102,7 +102,8 @@ def _steps_on(clock: Any) -> int:
 
 
 def _loss(old: State) -> State:
-    state = {"_size": len(old["_buffers"]["weights"]), "_built_on_meta": False, "statistics": {}}
+    state: dict[str, Any] = {"_built_on_meta": False, "statistics": {}}
+    state["_size"] = len(old["_buffers"]["weights"])
     state |= {name: value for name, value in old.items() if not isinstance(value, _Remains)}
     for name in ("_place", "_wide", "_layouts", "_constants"):
         state.pop(name, None)
@@ -142,7 +143,7 @@ def _optimizer(old: State) -> State:
     if "_builder" in old:  # version 0.1
         blocks = [_block_of_version_1(group, old) for group in old["param_groups"]]
         defaults, entries = old["_builder"]._defaults, old["state"]
-        state = old | {"capturable": False}
+        state: State = old | {"capturable": False}
         if old["_wrapped"] is not None:
             entries = {key: entry for key, entry in entries.items() if "stateless" not in entry}
             own = [p for group in old["_wrapped"].param_groups for p in group["params"]]

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._checks import count, non_negative
+from .._clock import widest
 from .._ranks import Ranks, gathered, world_size
-from .._tensors import Scalar
+from .._tensors import Scalar, moved
 from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
@@ -19,10 +20,9 @@ from .advice.constraints import ConstraintAdvice, Look
 from .inputs.checks import Checks
 from .inputs.constraint_layout import Layout, flat_values, measurements, per_constraint
 from .inputs.unevaluated import shield
-from .ledger import PendingBatch, Totals, Update
-from .probes.prober import ROWS as _PROBE_ROWS
-from .probes.prober import Prober
-from .rules import auto_multipliers, multipliers
+from .ledger import Driver, PendingBatch, Totals, Update
+from .reading import Reader
+from .rules import auto_multipliers, multiplier_unit, multipliers
 from .rules.multipliers import Constraints
 from .weighted import WeightedLoss
 
@@ -48,7 +48,7 @@ class ConstrainedLoss(WeightedLoss):
         cap: the largest magnitude of the multipliers, in the same forms.
         penalty: c in the augmented Lagrangian's term c / 2 * (|max(g, 0)|^2 + |h|^2).
         unit: for `rho="auto"`, the rough size of the multipliers, in the forms of `initial`. It
-            takes the place of probing the gradients, where that cannot be done.
+            takes the place of reading the gradients, where that cannot be done.
         distributed: as for `RobustLoss`. Constraints are averaged over the ranks.
 
     Example:
@@ -66,17 +66,18 @@ class ConstrainedLoss(WeightedLoss):
 
     group_defaults: ClassVar[dict[str, float]] = {"lr": 1.0, "recenter": 0.02}
     _fixed_rule, _auto_rule = multipliers.RULE, auto_multipliers.RULE
-    _pooled_rows = _VALUE_ROWS + _PROBE_ROWS
+    _pooled_rows = _VALUE_ROWS
     _host_state: ClassVar[dict[str, Any]] = {"_lag": 1.0, "_probe_clock": 0}
-    _optional_statistics = ("lag",)
+    _optional_statistics = ("lag", "jitter", "leeway", "highest_lr")
     _part_kinds: ClassVar[dict[str, Any]] = {**WeightedLoss._part_kinds, "layout": Layout}
-    _helpers = (*WeightedLoss._helpers, "_advice", "_checks", "_prober")
+    _helpers = (*WeightedLoss._helpers, "_advice", "_checks", "_reader", "_first_lr")
 
     penalty, _lag = 0.0, 1.0
     _initial: Tensor | None = None
     _cap: Tensor | None = None
     _given_unit: Tensor | None = None
-    _needs_probes = True
+    _needs_probes = True  # whether any constraint lacks a `unit`
+    _first_lr: Scalar = 0.0
 
     def __init__(
         self,
@@ -117,7 +118,7 @@ class ConstrainedLoss(WeightedLoss):
                     f"initial={start[entry].item()} for {self._label(entry)} must be finite, "
                     "within the cap, and for an inequality non-negative"
                 )
-        self._prober = Prober()
+        self._reader = Reader()
         super().__init__(size, None, distributed)
 
     def forward(
@@ -162,27 +163,30 @@ class ConstrainedLoss(WeightedLoss):
             values = values - values.detach() + seen
         if not self._is_learning(values.requires_grad or loss.requires_grad):
             weights = self.weights.clone() if place is None else self.weights[place]
-            return self._lagrangian(loss, values, weights, seen, place)
+            return self._lagrangian(loss, values, weights, seen, place)[0]
         level = loss.detach().to(values.dtype).nan_to_num(0, 0, 0)
-        rows: tuple[Tensor, ...] = (seen, counts, holders, level * counts)
-        ranks = world_size(self.distributed)
-        if self.auto and self._needs_probes:
-            signs, indexed = holders.copysign(seen), place is not None
-            rows += self._prober.rows(loss, values, signs, indexed, self._ledger, ranks)
-        totals, own = self._over_ranks(Totals(rows, place))
-        update = self._update(totals)
-        batch, weights = update.observation, update.state["weights"][own]
+        if self.auto and not torch.compiler.is_compiling():
+            holders = self._marking_frozen(holders, parts)
+        totals, own = self._exchanged(Totals((seen, counts, holders, level * counts), place))
+        update, ranks = self._update(totals), world_size(self.distributed)
+        batch, weights = update.observation, update.state["weights"]
         if ranks > 1 or place is not None:
             # DDP averages over all ranks, and a constraint is the mean over those that have it.
             values = values * (ranks / batch.holders[own].clamp(min=1))
-        lagrangian = self._lagrangian(loss, values, weights, batch.values[own], place)
-        return self._ledger.record(lagrangian, PendingBatch(totals, update))
+        lagrangian, pulls = self._lagrangian(loss, values, weights, batch.values, totals.place, own)
+        readings = None
+        if self._reads and values.requires_grad and self._reader.is_due(self.statistics["shared"]):
+            column = int(
+                place is not None and not (isinstance(equalities, tuple) and not equalities)
+            )
+            readings = self._watch(lagrangian, (loss, values), pulls, update, column)
+        return self._ledger.record(lagrangian, PendingBatch(totals, update, readings))
 
     def is_met(self, tolerance: float | None = None) -> bool:
         """Whether every constraint's running mean is within the tolerance. Waits for the device.
 
-        The default allows for the noise of the batches. A constraint that has not been evaluated
-        is not met.
+        The default allows for the noise of the batches. A constraint is not met if it has not been
+        evaluated, or if its last value is too large to be that noise.
         """
         return bool(self._met(tolerance).all())
 
@@ -206,18 +210,22 @@ class ConstrainedLoss(WeightedLoss):
         return f"inequalities={self.inequalities}, equalities={self.equalities}{penalty}"
 
     def _advise(self, rho: float | None) -> None:
-        self._prober.warn()
+        self._reader.warn()
         self._advice.check(rho, self.auto, self._look, self._label, self._lag)
 
     def takes_auto(self, max_prox: ProxLike | None) -> bool:
         return isinstance(self.prox if max_prox is None else max_prox, Box | None)
 
+    def drive(self, driver: Driver, auto: bool, max_prox: ProxLike | None, counts: bool) -> None:
+        super().drive(driver, auto, max_prox, counts)
+        rates = [group.get("lr") for group in driver.min_groups()]
+        self._first_lr = max((rate for rate in rates if isinstance(rate, float)), default=0.0)
+
     def contribute_nothing(self, device: torch.device) -> None:
         if self._lag > 1:
             raise NotImplementedError("constraints by index need even inputs on all ranks")
         nothing = self._adopt(torch.zeros_like(self.weights, device=device))
-        rows = _VALUE_ROWS + _PROBE_ROWS * (self.auto and self._needs_probes)
-        self._over_ranks(Totals((nothing,) * rows))
+        self._exchanged(Totals((nothing,) * _VALUE_ROWS))
 
     @property
     def _layouts(self) -> list[Layout]:
@@ -225,11 +233,11 @@ class ConstrainedLoss(WeightedLoss):
 
     @property
     def _probe_clock(self) -> int:
-        return self._prober.steps()
+        return self._reader.steps()
 
     @_probe_clock.setter
     def _probe_clock(self, steps: int) -> None:
-        self._prober = Prober(steps)
+        self._reader = Reader(steps)
 
     def _entry_names(self) -> dict[str, int] | None:
         if not any(layout.sizes for layout in self._layouts):
@@ -246,10 +254,6 @@ class ConstrainedLoss(WeightedLoss):
 
     def _restart_advice(self) -> None:
         self._advice = ConstraintAdvice()
-
-    @staticmethod
-    def _for_pooling(*rows: Tensor) -> tuple[Tensor, ...]:
-        return rows if rows[_VALUE_ROWS:] else rows + (torch.zeros_like(rows[0]),) * _PROBE_ROWS
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
         buffers = super()._fresh_buffers(like)
@@ -274,23 +278,84 @@ class ConstrainedLoss(WeightedLoss):
         return next(itertools.islice(labels, entry, None))
 
     def _lagrangian(
-        self, loss: Tensor, values: Tensor, weights: Tensor, means: Tensor, place: Tensor | None
-    ) -> Tensor:
+        self,
+        loss: Tensor,
+        values: Tensor,
+        weights: Tensor,
+        means: Tensor,
+        place: Tensor | None,
+        own: slice = slice(None),
+    ) -> tuple[Tensor, Tensor]:
+        """Also return its slopes in all ranks' values, of which this rank has the part `own`."""
         if not self.penalty:
-            return loss + weights.dot(values)
+            return loss + weights[own].dot(values), weights
         is_equality = self._is_equality if place is None else self._is_equality[place]
-        excess = torch.where(is_equality, means, means.relu())
-        # The term's gradient is that at the mean over all ranks, which is `excess`.
-        return (
-            loss
-            + (weights + self.penalty * excess).dot(values)
-            - (self.penalty / 2 * excess.dot(values.detach()))
-        )
+        # The term's gradient is that at the mean over all ranks.
+        excess = self.penalty * torch.where(is_equality, means, means.relu())
+        pulls = weights + excess
+        return loss + pulls[own].dot(values) - excess[own].dot(values.detach()) / 2, pulls
+
+    @property
+    def _reads(self) -> bool:
+        return self.auto and self._needs_probes
+
+    def _watch(
+        self,
+        whole: Tensor,
+        branches: tuple[Tensor, Tensor],
+        pulls: Tensor,
+        update: Update,
+        kind: int,
+    ) -> dict[int, Any] | None:
+        batch, held = update.observation, update.observation.holders > 0
+        seed = pulls * held * multiplier_unit.relative_slopes(update.state, batch)
+        square = seed.to(widest(seed.device)).square().sum() / held.sum()
+        ranks = world_size(self.distributed)
+        reading = self._reader.watch(whole, branches, self._ledger.trained(), square, ranks)
+        return None if reading is None else {kind: reading}
+
+    def _exchanged(self, totals: Totals) -> tuple[Totals, slice]:
+        """Pool the totals over the ranks, and in the same collective the last step's readings."""
+        if not self._reads or world_size(self.distributed) == 1:
+            return self._over_ranks(totals)
+        sums = self._sums({})
+        if not torch.compiler.is_compiling() and self._reader.unsent is not None:
+            sums, self._reader.unsent = self._reader.unsent, None
+        totals, own = self._over_ranks(totals._replace(rows=(*totals.rows, sums.flatten())))
+        if not torch.compiler.is_compiling():
+            self._take_reading(totals.rows[-1].view(-1, *sums.shape).sum(0))
+        return totals._replace(rows=totals.rows[:-1]), own
+
+    def _sums(self, readings: dict[int, Any]) -> Tensor:
+        dtype = widest(self.weights.device)
+        nothing = self.weights.new_zeros(multiplier_unit.READING_ROWS, dtype=dtype)
+        return torch.stack([readings[k].sums if k in readings else nothing for k in (0, 1)], 1)
+
+    def _take_reading(self, sums: Tensor) -> None:
+        self.statistics["shared"].copy_(multiplier_unit.with_reading(self.statistics, sums))
+
+    def _marking_frozen(self, holders: Tensor, parts: list[Tensor]) -> Tensor:
+        """Values with no gradient may steer x by other means, unless some of x is frozen."""
+        if all(part.requires_grad for part in parts) or all(map(_moves, self._ledger.trained())):
+            return holders
+        pieces = zip(holders.split([len(part) for part in parts]), parts, strict=True)
+        return torch.cat([piece if part.requires_grad else -piece for piece, part in pieces])
+
+    def _pace(self) -> Scalar:
+        driver, highest = self._ledger.driver(), self.statistics["highest_lr"]
+        if driver is None:
+            return 1.0
+        groups = driver.min_groups() if any(map(_moves, driver.trained())) else []
+        # An optimizer that has no lr chooses its own.
+        lr = _largest([1.0 if g.get("lr") is None else g["lr"] for g in groups], highest)
+        planned = [g[key] for g in groups for key in ("initial_lr", "max_lr") if key in g]
+        pace = auto_multipliers.pace(lr, highest, _largest([self._first_lr, *planned], highest))
+        highest.copy_(highest.maximum(lr))
+        return pace
 
     def _observe(self, totals: Totals) -> Constraints:
         place, rows = totals.place, totals.rows
-        sums, counts, holders, losses = self._merged(rows[:_VALUE_ROWS], place)
-        probe = self._merged(rows[_VALUE_ROWS:], place) if rows[_VALUE_ROWS:] else ()
+        sums, counts, holders, losses = self._merged(rows, place)
         divisor = counts.clamp(min=1)
         return Constraints(
             values=sums / divisor,
@@ -298,7 +363,6 @@ class ConstrainedLoss(WeightedLoss):
             holders=holders,
             is_equality=self._is_equality if place is None else self._is_equality[place],
             loss=losses / divisor,
-            probe=torch.stack(probe) if probe else None,
             unit=self._unit if place is None else self._unit[place],
             indexed=totals.indexed() > 0,
             lag=min(max(self._size / (totals.indexed() or self._size), 1.0), LONGEST_LAG),
@@ -309,7 +373,7 @@ class ConstrainedLoss(WeightedLoss):
         """Add up the entries that occur more than once, at a cost that follows the batch."""
         if place is None:
             return rows
-        scratch = self._scratch[: len(rows)].index_add_(1, place, torch.stack(rows))
+        scratch = self._scratch.index_add_(1, place, torch.stack(rows))
         merged = scratch.index_select(1, place)
         scratch.index_fill_(1, place, 0)
         return merged.unbind()
@@ -321,10 +385,17 @@ class ConstrainedLoss(WeightedLoss):
             values = torch.zeros_like(weights).index_copy(0, totals.place, values)
         return weights, values, lambda aim, step: self._project(aim, step, None)
 
-    def _committed(self, batch: Constraints, on_host: bool, again: bool) -> None:
+    def _committed(
+        self, record: PendingBatch, batch: Constraints, on_host: bool, again: bool
+    ) -> None:
         self._lag = batch.lag
-        if not again:
-            self._prober.note_step()
+        if again:
+            return
+        self._reader.note_step()
+        if record.readings and world_size(self.distributed) > 1:
+            self._reader.unsent = self._sums(record.readings)
+        elif record.readings:
+            self._take_reading(self._sums(record.readings))
 
     def _project(self, aim: Tensor, step: Scalar, place: Tensor | None) -> Tensor:
         """Apply the prox, and keep the caps and the inequalities' sign whatever it does."""
@@ -351,8 +422,24 @@ class ConstrainedLoss(WeightedLoss):
         return torch.where(self._is_equality, mean.abs(), mean)
 
     def _tolerances(self) -> Tensor:
-        return multipliers.tolerances(self.statistics, self._lag)
+        return multipliers.tolerances(self._state(), self._lag, self._high)
 
     def _met(self, tolerance: float | None) -> Tensor:
         limit = self._tolerances() if tolerance is None else non_negative("tolerance", tolerance)
-        return (self._violations() <= limit) & (self.statistics["visits"] > 0)
+        state = self.statistics
+        last = torch.where(self._is_equality, state["last"].abs(), state["last"])
+        is_met_now = last <= limit + multipliers.DEVIATIONS * multipliers.variance(state).sqrt()
+        return (self._violations() <= limit) & is_met_now & (state["visits"] > 0)
+
+
+def _moves(param: Tensor) -> bool:
+    """Master copies get their gradients by hand."""
+    return param.requires_grad or param.grad is not None
+
+
+def _largest(rates: list[Any], like: Tensor) -> Tensor:
+    tensors = [
+        moved(r.reshape(()), like.device, like.dtype) for r in rates if isinstance(r, Tensor)
+    ]
+    largest = max([0.0, *(rate for rate in rates if not isinstance(rate, Tensor))])
+    return torch.stack([torch.full_like(like, largest), *tensors]).amax()

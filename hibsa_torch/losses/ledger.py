@@ -1,8 +1,7 @@
 """The record of what the backward passes have seen since the last optimizer step."""
 
 import weakref
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -14,22 +13,6 @@ from torch.utils.hooks import unserializable_hook
 from .._clock import is_recording
 from .advice.watch import StandstillWatch
 from .zero_grad import ZeroGradDetector, after_backward
-
-# In the metadata of a backward node that makes a record: whether it does so now.
-_RECORDS = "hibsa_records"
-
-
-@contextmanager
-def muted(nodes: Iterable[Any]) -> Iterator[None]:
-    """Within this, a backward pass through these nodes leaves no record in any ledger."""
-    switches = [node.metadata for node in nodes if node.metadata.get(_RECORDS)]
-    for switch in switches:
-        switch[_RECORDS] = False
-    try:
-        yield
-    finally:
-        for switch in switches:
-            switch[_RECORDS] = True
 
 
 class Totals(NamedTuple):
@@ -57,10 +40,15 @@ class Update(NamedTuple):
 
 
 class PendingBatch(NamedTuple):
-    """Totals over all ranks, and the update for them. Pooling passes voids the update."""
+    """Totals over all ranks, and the update for them. Pooling passes voids the update.
+
+    Attributes:
+        readings: what the latest pass of each kind has read of the gradients, if any did.
+    """
 
     totals: Totals
     update: Update | None
+    readings: dict[int, Any] | None = None
 
 
 class AccumulationPlan(NamedTuple):
@@ -85,6 +73,9 @@ class Driver(Protocol):
 
     def stepped(self) -> list[Tensor]:
         """Return those that the optimizer holds now. A trainer may have swapped them for copies."""
+
+    def min_groups(self) -> list[dict[str, Any]]:
+        """Return the parameter groups of the min side."""
 
     def remove(self) -> None:
         """Stop driving the loss."""
@@ -117,6 +108,7 @@ class Ledger:
         self._compiled_entries = 0
         # A replayed graph runs no hook. It adds its records to the values of `mailbox`.
         self._replayed_entries: int | None = None
+        self._replays_read = False
         self.follow(like)
         self.reset()
 
@@ -142,9 +134,8 @@ class Ledger:
             self._compiled_entries = record.totals.indexed()
             return _Deliver.apply(loss, self.mailbox, self._dense_rows(record.totals))
         node: Any = loss.grad_fn
-        node.metadata[_RECORDS] = True
         leaves = None if self.driver() else self.watch.forward_without_optimizer(loss)
-        node.register_prehook(partial(self._receive_eager, record, node.metadata, leaves))
+        node.register_prehook(partial(self._receive_eager, record, leaves))
         return loss
 
     def record_linear(
@@ -165,11 +156,6 @@ class Ledger:
         """Void a record whose gradients are gone, and refuse a step that cannot be right."""
         self.detector.check_before_step()
         self.watch.before_step(self.peek() is not None, training, self.detector.witness)
-
-    def is_empty(self) -> bool:
-        """Whether the next backward pass would be the first of a step."""
-        self.detector.check()
-        return self.peek() is None or self._expired or self._stopped_short
 
     def reset(
         self, record: PendingBatch | None = None, plan: AccumulationPlan | None = None
@@ -220,11 +206,8 @@ class Ledger:
         else:
             self._receive(PendingBatch(totals, None), stopped_short=False)
 
-    def _receive_eager(
-        self, record: PendingBatch, switch: dict[str, bool], leaves: Any, _: Any
-    ) -> None:
-        if switch[_RECORDS]:
-            self._receive(record, not _can_reach(self.trained), leaves)
+    def _receive_eager(self, record: PendingBatch, leaves: Any, _: Any) -> None:
+        self._receive(record, not _can_reach(self.trained), leaves)
 
     def _receive(self, record: PendingBatch, stopped_short: bool, leaves: Any = None) -> None:
         if is_recording():
@@ -246,7 +229,9 @@ class Ledger:
     def _add(self, record: PendingBatch, stopped_short: bool = False) -> None:
         if self._record is not None and not self._expired:
             if stopped_short == self._stopped_short:
-                record = PendingBatch(self._pooled(self._record.totals, record.totals), None)
+                totals = self._pooled(self._record.totals, record.totals)
+                readings = {**(self._record.readings or {}), **(record.readings or {})}
+                record = PendingBatch(totals, None, readings)
             elif stopped_short:
                 return
         self._record, self._expired, self._stopped_short = record, False, stopped_short

@@ -370,7 +370,7 @@ class RobustLoss(WeightedLoss):
         values = torch.where(present, batch.sums / batch.counts, state["last_losses"])
         return state["weights"], values, lambda aim, step: self._project(aim.clone(), step, gone)
 
-    def _committed(self, batch: Groups, on_host: bool, again: bool) -> None:
+    def _committed(self, record: PendingBatch, batch: Groups, on_host: bool, again: bool) -> None:
         if not on_host:
             self._advice.fresh_until = 0
         elif not again:

@@ -221,10 +221,10 @@ class StoredLoss(PlainParts, Placed):
             self._forget_step_of_auto()
 
     def _forget_step_of_auto(self) -> None:
-        """`rho="auto"` owes a step and pull of 1, which a number for rho would take literally."""
+        """`rho="auto"` owes a pull of 1, which a number for rho would take literally."""
         if not self.auto:
             step, pull = self.get_buffer("owed_step"), self.get_buffer("owed_pull")
-            is_of_auto = (step == 1) & (pull == 1)
+            is_of_auto = (step <= 1) & (pull == 1)
             step.masked_fill_(is_of_auto, 0), pull.masked_fill_(is_of_auto, 0)
 
     def __getstate__(self) -> dict[str, Any]:

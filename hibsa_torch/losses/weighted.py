@@ -81,7 +81,7 @@ class WeightedLoss(StoredLoss):
 
         A tensor r means that nothing may depend on the host. `rho` is only for advice.
         """
-        step, pull = (1.0, 1.0) if self.auto else (step, step * gamma)
+        step, pull = (self._pace(), 1.0) if self.auto else (step, step * gamma)
         if isinstance(r, Tensor) and not isinstance(step, Tensor):
             step = torch.full_like(r, step)
         self._commit(recenter, step, pull)
@@ -120,7 +120,11 @@ class WeightedLoss(StoredLoss):
     def _residual_terms(self, update: Update, totals: Totals) -> tuple[Tensor, Tensor, ProxLike]:
         raise NotImplementedError
 
-    def _committed(self, batch: Any, on_host: bool, again: bool) -> None:
+    def _pace(self) -> Scalar:
+        """Return the step that `rho="auto"` owes after this step of x."""
+        return 1.0
+
+    def _committed(self, record: PendingBatch, batch: Any, on_host: bool, again: bool) -> None:
         """Take note on the host that an update has been written."""
 
     @staticmethod
@@ -151,7 +155,7 @@ class WeightedLoss(StoredLoss):
                 number = self._count_step(on_host) if rule.steps else None
                 state = rule.finish(state, batch, StepEnd(recenter, number))
             _write(stored, state, record.totals.place)
-            self._committed(batch, on_host, again)
+            self._committed(record, batch, on_host, again)
         if rule.owes:
             stored["owed_step"].fill_(step)
             stored["owed_pull"].fill_(pull)

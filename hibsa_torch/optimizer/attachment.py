@@ -80,7 +80,9 @@ class Attachment:
         iteration: the number of steps taken.
     """
 
-    y_gradients, _saw_pass = None, False
+    y_gradients: Any = None
+    clock: Any
+    _saw_pass = False
 
     def __init__(
         self, optimizer: Any, loss: WeightedLoss, options: Options, capturable: bool
@@ -97,7 +99,7 @@ class Attachment:
         others = self._take_saved(saver.param_groups[0])
         self._hooks = self._register(saver)
         loss.drive(self, block.auto, block.prox, counts=True)
-        self.clock: Any = loss.clock
+        self.clock = loss.clock
         saver.param_groups[0].pop(_SAVED, None)
         saver.param_groups[0].update(others)
         self._load()
@@ -129,6 +131,9 @@ class Attachment:
     def trained(self) -> list[Tensor]:
         """Return x: the model's tensors, and any that a trainer steps in their place."""
         return list(dict.fromkeys(self._first_params + self.stepped()))
+
+    def min_groups(self) -> list[Options]:
+        return self._layers[0].param_groups
 
     def losses(self) -> list[WeightedLoss]:
         return [self.loss] if self._hooks else []

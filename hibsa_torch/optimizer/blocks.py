@@ -54,6 +54,7 @@ class Block:
     """
 
     schedule: Any
+    weight: Any
     prox: Any
     surrogate: Any
     recenter, inner_steps, has_moved = 0.0, 1, False

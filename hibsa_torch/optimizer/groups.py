@@ -225,6 +225,9 @@ class Groups:
 
     stepped = trained
 
+    def min_groups(self) -> list[Options]:
+        return [block.options for block in self.mins]
+
     def remove(self) -> None:
         """Another optimizer drives one of the losses from now on, which needs nothing from us."""
 

@@ -32,11 +32,10 @@ class HiBSA(Optimizer):
         t = rho / (1 + rho * gamma_r)    y   <- prox(y + t * (grad_y f - gamma_r * (y - c)), t)
                                          c   <- c + recenter * (y - c)
 
-    Departures from the paper: its centre c stays at 0, which `recenter=0` or any
-    given gamma gives; the inner ascent
-    loop is our own; and `step()` without a closure has one gradient for all blocks, so it is the
-    simultaneous variant. With a `RobustLoss` or `ConstrainedLoss` and one min group, `step()` is
-    the paper's alternating iteration.
+    Departures from the paper: its centre c stays at 0, which `recenter=0` or any given gamma
+    gives; the inner ascent loop is our own; and `step()` without a closure has one gradient for
+    all blocks, so it is the simultaneous variant. With a `RobustLoss` or `ConstrainedLoss` and one
+    min group, `step()` is the paper's alternating iteration.
 
     Args:
         min_params: tensors, named parameters or group dicts, each group being one block. Or a
@@ -111,7 +110,7 @@ class HiBSA(Optimizer):
         for name, schedule in (("beta", beta), ("gamma", gamma)) if capturable else ():
             weight_on_device(name, schedule, torch.ones(()))
         self.nonfinite, self.distributed, self.capturable = nonfinite, distributed, capturable
-        settings = {
+        settings: dict[bool, dict[str, Any]] = {
             False: {"lr": lr, "schedule": beta, "prox": min_prox, "surrogate": min_surrogate},
             True: {"lr": rho, "schedule": gamma, "prox": max_prox, "surrogate": max_surrogate}
             | {"recenter": recenter, "inner_steps": inner_steps},

@@ -120,7 +120,7 @@ class YGradients:
                 param.grad = None
         dropped, self._dropped, self._used = self._dropped, False, []
         for param in self.params if dropped is not False else ():
-            if dropped is True or param.grad is None:
+            if isinstance(dropped, bool) or param.grad is None:
                 param.grad = None
             else:
                 param.grad = param.grad.to_dense().masked_fill(dropped.to(param.device), 0)

@@ -28,8 +28,8 @@ def with_adam(x, lagrangian, lr, **options):
 def test_one_update_by_hand_changes_no_tensor():
     one = torch.ones(1).double()
     state = auto_multipliers.init(one) | {"owed_step": one[0]}
-    probe = torch.tensor([[36.0], [4.0], [0.0]]).double()
-    batch = Constraints(7 * one, one, one, one > 0, one, probe, 0 * one, False, 1, lambda y, _: y)
+    state["shared"][:3, 0] = torch.tensor([2.0, 6.0, 2.0])  # two readings
+    batch = Constraints(7 * one, one, one, one > 0, one, 0 * one, False, 1, lambda y, _: y)
     before = {name: tensor.clone() for name, tensor in state.items()}
     y, new = auto_multipliers.update(state, batch)
     # The unit is 6 / 2, and a first value is its own scale.
@@ -164,7 +164,7 @@ def test_bad_measurements_are_refused(options, message):
 
 
 @pytest.mark.parametrize("indexed", [False, True])
-def test_many_constraints_resume_to_the_same_bits_between_probes(indexed):
+def test_many_constraints_resume_to_the_same_bits_between_readings(indexed):
     def start():
         (matrix, wanted, x), lagrangian = projection(12), ConstrainedLoss(0, 12)
 

@@ -245,7 +245,7 @@ def per_sample_job():
     return outcome(model, bounds.weights)
 
 
-def probed_job(kind, indexed=False):
+def read_job(kind, indexed=False):
     """Each layer is a unit of FSDP, so a collective that only one rank starts would hang."""
     model, ranks = small_model(), dist.get_world_size() if dist.is_initialized() else 1
     if ranks > 1 and kind == "fsdp":
@@ -267,12 +267,12 @@ def probed_job(kind, indexed=False):
         else:
             bounds(loss, [outputs.mean() + 1, outputs.square().mean() - 0.1]).backward()
         opt.step()
-    assert bounds.statistics["probes"].min() > 0
+    assert bounds.statistics["shared"][0, 0] > 10
     return outcome(model, bounds.weights)
 
 
-def unevenly_probed_job():
-    """Under FSDP, one rank alone has a constraint. Then a second pass makes a probe impossible."""
+def unevenly_read_job():
+    """Under FSDP, one rank alone has a constraint. Then the two meet inside the model."""
     from torch.distributed.fsdp import fully_shard
 
     model, bounds = small_model(), ConstrainedLoss(1)
@@ -286,9 +286,9 @@ def unevenly_probed_job():
         bounds((outputs - targets).square().mean(), excess).backward()
         opt.step()
     bounds(model(inputs).square().mean(), model(-inputs).mean() + 1).backward()
-    with pytest.warns(UserWarning, match="meet inside a distributed model"):
-        opt.step()
-    return torch.cat([outcome(model, bounds.weights), bounds.statistics["probes"]])
+    opt.step()
+    bounds(model(inputs).square().mean(), None).backward()  # which pools the last reading
+    return torch.cat([outcome(model, bounds.weights), bounds.statistics["shared"][0, :1]])
 
 
 def mesh_job(shape):
@@ -349,9 +349,9 @@ JOBS = {
     "a mesh of two dimensions": lambda: mesh_job((1, 2)),
     "sharded losses": lambda: dtensor_job(sharded=True),
     "replicated losses": lambda: dtensor_job(sharded=False),
-    "ddp with probes": lambda: probed_job("ddp"),
-    "ddp with probes by index": lambda: probed_job("ddp", indexed=True),
-    "fsdp with probes": lambda: probed_job("fsdp"),
+    "ddp with readings": lambda: read_job("ddp"),
+    "ddp with readings by index": lambda: read_job("ddp", indexed=True),
+    "fsdp with readings": lambda: read_job("fsdp"),
     "ddp with auto": lambda: robust_job("ddp", rho="auto"),
     "a constraint for each sample": per_sample_job,
     "join": lambda: uneven_job("robust"),
@@ -394,7 +394,7 @@ def data_parallel(folder):
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
         robust_job("ddp")
         robust_job("ddp", rho="auto")
-    results["unevenly probed"] = unevenly_probed_job() if HAS_FSDP2 else None
+    results["unevenly read"] = unevenly_read_job() if HAS_FSDP2 else None
     results["joined zero"] = joined_zero_job()
     results["collectives"] = [call.args[0].numel() for call in spy.call_args_list]
     for wrap in (list, torch.optim.AdamW) if HAS_FSDP2 else ():

@@ -82,14 +82,14 @@ def test_the_constrained_loss_compiles_whole(rho):
     assert_near(*ends, 1e-6)
 
 
-def test_a_compiled_loss_says_once_that_it_cannot_probe():
+def test_a_compiled_loss_says_once_that_it_cannot_read():
     x, lagrangian = leaf([0.0], torch.float32), ConstrainedLoss(1)
     opt, counter = HiBSA([x], lagrangian, 0.1, "auto"), CompileCounterWithBackend("aot_eager")
     loss = torch.compile(lagrangian, fullgraph=True, backend=counter)
     with pytest.warns(UserWarning, match="inside torch.compile.*unit=") as caught:  # noqa: PT031
         for _ in range(600):
             opt.step(lambda: loss((x - 3).square().sum(), x - 1))
-    assert sum("cannot probe" in str(warning.message) for warning in caught) == 1
+    assert sum("cannot read" in str(warning.message) for warning in caught) == 1
     assert counter.frame_count == 1
     assert_near(torch.cat([x, lagrangian.weights]), [1, 4], 0.02)
 

@@ -51,8 +51,8 @@ def test_two_ranks_agree_and_equal_one_process(two_ranks, job):
 
 
 @pytest.mark.skipif(not rank_jobs.HAS_FSDP2, reason="FSDP2 needs torch 2.6")
-def test_a_probe_on_one_rank_alone_starts_no_collective(two_ranks):
-    first, second = (rank["unevenly probed"] for rank in two_ranks)
+def test_a_reading_on_one_rank_alone_starts_no_collective(two_ranks):
+    first, second = (rank["unevenly read"] for rank in two_ranks)
     assert torch.equal(first, second)
     assert first[-1] == 5
 

@@ -1,10 +1,11 @@
-"""Classifiers under a bound: a false-alarm rate, a fairness gap, and one class's loss."""
+"""Classifiers under a bound: a false-alarm rate, fairness, a class's loss, and each sample's."""
 
 from functools import cache
 from pathlib import Path
 
 import torch
 from common.group_training import Grouped
+from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, softplus
 
@@ -78,6 +79,27 @@ def shirts(method: Method, setting: Setting) -> Score:
     with torch.no_grad():
         losses = train.losses(model)
     return Score(losses.mean().item(), (losses[SHIRT] / SHIRT_BOUND - 1).relu().item())
+
+
+def least_norm(method: Method, setting: Setting) -> Score:
+    """The smallest weights that bound each digit's loss. The violation is the share over 5% above."""
+    size, bound, epochs = 512, 0.5, setting.steps(200)
+    pixels, labels = (torch.tensor(part[:size]) for part in load_digits(return_X_y=True))
+    inputs, model = (pixels - pixels.mean(0)).float() / 16, nn.Linear(64, 10)
+    primal = adam(model.parameters(), 0.02)
+    step = method(primal, size, indexed=True)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(primal, epochs)
+
+    def terms(rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        losses = cross_entropy(model(inputs[rows]), labels[rows], reduction="none")
+        return model.weight.square().mean(), losses - bound
+
+    for _ in range(epochs):
+        for rows in torch.randperm(size).chunk(8):
+            step(*terms(rows), index=rows)
+        decay.step()
+    norm, excess = terms(slice(None))
+    return Score(norm.item(), (excess > 0.05 * bound).float().mean().item())
 
 
 @cache

@@ -9,11 +9,17 @@ from torch import Tensor
 from . import running_scale
 from .rule import Iterate, Rule, StepEnd, ascent, changed_where, start, zeros
 
-STATISTICS = ("visits", "mean", "last", "noise", "square", "peak", "loss")
+STATISTICS = ("visits", "mean", "last", "noise", "jitter", "square", "peak", "loss")
 SMOOTHING = 0.1
-# A constraint that is met up to this share of its largest values, or up to this many standard
-# errors of its running mean, counts as met.
-MET_WITHIN, STANDARD_ERRORS = 1e-3, 2
+# A constraint counts as met up to this many standard errors of its running mean, if its last value
+# is within this many standard deviations.
+STANDARD_ERRORS, DEVIATIONS = 2, 4
+# With no noise, it is met up to this share of its largest values, provided that the rest costs
+# under this share of the loss. Otherwise only rounding is allowed.
+MET_WITHIN, ROUNDING = 1e-3, 1e-5
+# The jitter is the noise again, but it forgets at this rate, and one jump moves it by at most this
+# factor. The noise counts up to this multiple of it, so that large values long past do not.
+JITTER_RATE, JITTER_GROWTH, JITTERS = 0.3, 9, 16
 
 
 class Constraints(NamedTuple):
@@ -23,7 +29,7 @@ class Constraints(NamedTuple):
         values: means over the passes and ranks that `counts` counts, or zero where it is zero.
         loss: its mean over those.
         holders: those that held the constraint's gradient, with or without a measured value.
-        probe: the rows that `probes.probe` returns, with zeros where none was taken.
+            It is negative where the parameters behind the constraint are frozen.
         unit: the user's, or zero where there is none.
         indexed: whether these are some of many instances of a constraint.
         lag: the number of steps for which one visit of such an instance stands.
@@ -35,7 +41,6 @@ class Constraints(NamedTuple):
     holders: Tensor
     is_equality: Tensor
     loss: Tensor
-    probe: Tensor | None
     unit: Tensor
     indexed: bool
     lag: float
@@ -47,6 +52,7 @@ class State(Iterate):
     mean: Tensor
     last: Tensor
     noise: Tensor  # the variance of one batch's value
+    jitter: Tensor
     square: Tensor
     peak: Tensor  # of the root of `square`
     loss: Tensor
@@ -68,10 +74,26 @@ def finish(state: State, batch: Constraints, end: StepEnd) -> State:
     return {**state, "center": state["center"].lerp(state["weights"], share)}
 
 
-def tolerances(state: dict[str, Tensor], lag: float) -> Tensor:
+def tolerances(state: dict[str, Tensor], lag: float, cap: Tensor) -> Tensor:
     """Return the violations up to which the constraints count as met."""
-    error = standard_error(state["noise"], lag)
-    return torch.maximum(STANDARD_ERRORS * error, MET_WITHIN * state["peak"])
+    y, peak = state["weights"].abs(), state["peak"]
+    worth = torch.where((y > 0) & (y < cap), state["loss"].abs() / y, 0)
+    least = (MET_WITHIN * peak.minimum(worth)).maximum(ROUNDING * peak.clamp(max=1))
+    return least.maximum(STANDARD_ERRORS * standard_error(variance(state), lag))
+
+
+def variance(state: Any) -> Tensor:
+    """Return that of one batch's value, as it is now."""
+    noise, fast = state["noise"], state["jitter"]
+    return torch.where(fast > 0, noise.minimum(JITTERS * fast), noise)
+
+
+def jitter(state: Any, values: Tensor, jump: Tensor) -> Tensor:
+    """Return it after one more jump, given as half its square."""
+    square = values.square()
+    most = torch.where(state["visits"] < 2, square, square.minimum(JITTER_GROWTH * variance(state)))
+    least = ROUNDING**2 * square.minimum(state["last"].square())
+    return state["jitter"].lerp(jump.minimum(most), JITTER_RATE).maximum(least)
 
 
 def standard_error(noise: Tensor, lag: float) -> Tensor:
@@ -95,6 +117,7 @@ def statistics(old: State, batch: Constraints) -> dict[str, Tensor]:
         "mean": old["mean"].lerp(values, fast),
         "last": values,
         "noise": old["noise"].lerp(jump.square() / 2, medium),
+        "jitter": jitter(old, values, jump.square() / 2),
         "square": square,
         "peak": torch.maximum(old["peak"], square.sqrt()),
         "loss": old["loss"].lerp(batch.loss.abs(), slow),

@@ -1,12 +1,13 @@
 """What `rho="auto"` reads from a constraint's values: their level, scale and progress."""
 
+import math
 from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
-from .multipliers import SMOOTHING, standard_error
-from .rule import zeros
+from .multipliers import SMOOTHING, Constraints, jitter, standard_error
+from .rule import changed_where, zeros
 from .running_scale import NOISE_RATE
 
 # Under batch noise an inequality is aimed this many standard errors of its smoothed value inside
@@ -35,6 +36,12 @@ RECENT, EARLIER, FALL_ERROR = 8, 4, 6.4
 # x is still on its way while that fall may be this share of all the fall so far. Once it has
 # stopped, it is so again only if the fall speeds up: else the multiplier's own rise would pass.
 STEADY = 0.3
+# A lone value above this many times the running scale is left out. Each such value triples the
+# limit, which falls back by 0.1% a step, so that rare events that recur do count.
+OUTLIER, WIDENING, NARROWING = 10.0, math.log(3), 0.001
+# A first value above this many times the second is forgotten, with all that came from it.
+FIRST_OUTLIER = 30.0
+_RESTARTED = ("visits", "size", "square", "level", "mean", "age", "highest", "peak")
 
 
 class State(TypedDict):
@@ -45,6 +52,7 @@ class State(TypedDict):
     earlier: Tensor
     highest: Tensor  # of `recent`
     stopped: Tensor  # 1 or 0
+    leeway: Tensor  # the logarithm of the factor on `OUTLIER`
 
 
 class Violation(NamedTuple):
@@ -56,11 +64,27 @@ class Violation(NamedTuple):
 
 
 def init(like: Tensor) -> State:
-    return zeros(like, ("level", "size", "age", "recent", "earlier", "highest", "stopped"))
+    return zeros(like, tuple(State.__annotations__))
+
+
+def screened(state: Any, batch: Constraints, lag: Tensor) -> tuple[Any, Constraints, Tensor]:
+    """Leave out lone outliers, and clip the values that follow one. Also return the last values."""
+    values, last, measured = batch.values, state["last"], batch.counts > 0
+    restarts = measured & (state["visits"] == 1) & (last.abs() > FIRST_OUTLIER * values.abs())
+    state = changed_where(restarts, dict.fromkeys(_RESTARTED, torch.zeros_like(values)), state)
+    scale = state["size"].maximum(state["mean"].abs()).maximum(state["square"].sqrt())
+    most = (OUTLIER * state["leeway"].exp() * scale).masked_fill(scale == 0, torch.inf)
+    follows = last.abs() > most
+    is_lone = (values.abs() > most) & ~follows
+    leeway = (state["leeway"] - NARROWING * lag).relu() + WIDENING * is_lone
+    state = changed_where(measured, {"leeway": leeway, "last": values}, state)
+    counts = batch.counts.masked_fill(is_lone, 0)
+    batch = batch._replace(values=values.clamp(-most, most), counts=counts)
+    return state, batch, torch.where(follows, state["mean"], last)
 
 
 def update(
-    state: Any, values: Tensor, is_equality: Tensor, lag: Tensor
+    state: Any, values: Tensor, is_equality: Tensor, lag: Tensor, pace: Tensor
 ) -> tuple[Violation, dict[str, Tensor]]:
     """Return what the values say, and the entries of the state that change."""
     may_idle = ~is_equality & (state["center"] == 0)
@@ -68,7 +92,7 @@ def update(
     idle = may_idle & (new["level"] <= 0)
     new["age"] = age = (state["age"] + lag) * ((new["mean"] * state["mean"] > 0) & ~idle)
     lasting = age > (LASTING_VISITS * lag).clamp(min=LASTING)
-    new["size"] = size = _size(state["size"], new, roughness, idle, lasting, lag)
+    new["size"] = size = _size(state["size"], new, roughness, idle, lasting, lag * pace)
 
     share, height = lag / (age + lag), new["level"].abs()
     new["recent"] = recent = state["recent"].lerp(height, (RECENT * share).clamp(max=1))
@@ -90,7 +114,7 @@ def _smoothed(
 ) -> tuple[dict[str, Tensor], Tensor]:
     """Return the running statistics, each of which starts as a plain mean, and the roughness."""
     visits, square = state["visits"] + 1, values.square()
-    first, rate = visits == 1, visits.reciprocal().clamp(min=NOISE_RATE)
+    first, rate = visits == 1, visits.reciprocal().maximum(1 - (1 - NOISE_RATE) ** lag)
     smoothing = torch.where(first, 1, 1 - (1 - SMOOTHING) ** lag)
     most = JUMP_SQUARES * square + JUMP_NOISES * state["noise"]
     jump = ((values - state["last"]).square() / 2).minimum(most).masked_fill(first, 0)
@@ -99,7 +123,8 @@ def _smoothed(
     square, mean = state["square"].lerp(square, rate), state["mean"].lerp(values, smoothing)
     roughness = (noise / square).nan_to_num(0)
     aimed = values + (MARGIN * standard_error(noise, 1)).masked_fill(is_equality, 0)
-    new = {"visits": visits, "mean": mean, "last": values, "noise": noise, "square": square}
+    new = {"visits": visits, "mean": mean, "noise": noise, "square": square}
+    new["jitter"] = jitter(state, values, jump)
     new["level"] = state["level"].lerp(aimed, (1 - roughness).maximum(smoothing))
     new["peak"] = state["peak"].maximum(mean.abs())
     return new, roughness

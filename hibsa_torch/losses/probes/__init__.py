@@ -1,1 +1,0 @@
-"""Extra backward passes, which measure the gradients of a loss and its constraints."""
