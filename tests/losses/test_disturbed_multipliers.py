@@ -29,7 +29,7 @@ def test_rare_events_that_recur_are_no_outliers():
     x, lagrangian = leaf([0.0]), ConstrainedLoss(1)
     opt, path = HiBSA([x], lagrangian, 0.01), []
     for step in range(2000):
-        cost = 50 * x.item() * (step % 50 == 49)
+        cost = 15 * x.item() * (step % 15 == 14)
         opt.step(lambda cost=cost: lagrangian((x - 3).square().sum(), x, measured=cost - 1))
         path.append(x.item())
     assert sum(path[-500:]) / 500 < 1.3

@@ -10,6 +10,8 @@ from torch.optim import lr_scheduler, swa_utils
 from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach
 from tests.helpers import leaf
 
+pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
+
 KINDS = [RobustLoss, ConstrainedLoss]
 
 

@@ -42,7 +42,7 @@ class Run:
     def __init__(self, name, wrapped):
         torch.manual_seed(0)
         self.tables = [torch.nn.Embedding(6, 4, sparse=name == "SparseAdam") for _ in range(2)]
-        self.robust = RobustLoss(2)
+        self.robust = RobustLoss(2).train(wrapped)
         inner = KINDS[name]([{"params": [table.weight]} for table in self.tables])
         self.inner = inner if isinstance(inner, list) else [inner]
         self.opts = [HiBSA(inner, self.robust, rho=0.0)] if wrapped else self.inner

@@ -234,7 +234,7 @@ def test_accelerate_resumes(accelerator, tmp_path):
 
 @pytest.mark.parametrize("attached", [False, True])
 @pytest.mark.filterwarnings("ignore:Full backward hook is firing")
-def test_opacus_gets_a_warning_that_its_bound_is_broken(attached):
+def test_opacus_is_refused_since_its_bound_would_not_hold(attached):
     import opacus
 
     model, robust = opacus.GradSampleModule(small_model()), RobustLoss(3)
@@ -243,9 +243,9 @@ def test_opacus_gets_a_warning_that_its_bound_is_broken(attached):
     opt = opacus.optimizers.DPOptimizer(inner if attached else HiBSA(inner, robust), **private)
     if attached:
         attach(opt, robust)
-    with pytest.warns(UserWarning, match="breaks per-sample privacy") as caught:
-        plain_loop(model, robust, opt, batches(3))
-    assert sum("privacy" in str(warning.message) for warning in caught) == 1
+    with pytest.raises(RuntimeError, match="breaks per-sample privacy"):
+        plain_loop(model, robust, opt, batches(1))
+    assert_same_model(model, small_model())
 
 
 @pytest.mark.parametrize("wrap", [list, with_decay_split])
