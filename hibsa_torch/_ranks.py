@@ -99,9 +99,11 @@ def sharded_like(full: Tensor, like: Any) -> Tensor:
     """Undo `gathered`, for a tensor that is the same on every rank."""
     if not is_sharded(like):
         return full
-    from torch.distributed.tensor import distribute_tensor
+    from torch.distributed.tensor import DTensor, Replicate
 
-    return distribute_tensor(full, like.device_mesh, like.placements, src_data_rank=None)
+    mesh = like.device_mesh
+    whole = DTensor.from_local(full, mesh, [Replicate()] * mesh.ndim)
+    return whole.redistribute(mesh, like.placements)
 
 
 def copy_into(targets: list[Tensor], values: list[Tensor]) -> None:

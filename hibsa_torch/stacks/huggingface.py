@@ -1,6 +1,7 @@
 """Worst-group training under Hugging Face's `Trainer`. For TRL's, see `stacks.trl`."""
 
 from collections.abc import Sized
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,14 +9,13 @@ import torch
 import transformers
 from torch import Tensor
 
-from ..evaluation import GroupMeans
 from ..losses import RobustLoss
-from ..losses.inputs.grouping import IGNORED
 from ..optimizer import attach
 from ..optimizer.wrappable import drives
 from ..sampler import GroupBalancedSampler
-from .huggingface_data import GROUPS, ROWS, GroupCollator, RowSampler, column_of
-from .huggingface_losses import Scored, scored
+from .huggingface_data import Batch, GroupCollator, GroupNames, RowSampler, column_of
+from .huggingface_losses import ModelLoss, Scored, Split, outputs_of
+from .huggingface_metrics import GroupFigures
 
 if TYPE_CHECKING:
     _AnyTrainer: Any
@@ -29,6 +29,7 @@ SAMPLINGS = ("balanced", "weights", "trainer")
 class WorstGroupMixin(_AnyTrainer):
     """Makes a subclass of `transformers.Trainer` train for the worst group. List it first.
 
+    The loss is the model's own, so with one group this is the trainer that it is mixed into.
     The trainer builds its own optimizer and scheduler. Logs gain each group's weight and loss.
     Evaluation gains "eval_<group>_loss" and "eval_<group>_accuracy", the same for "worst", and
     `compute_metrics` for each group. A language model's means are over tokens.
@@ -41,6 +42,9 @@ class WorstGroupMixin(_AnyTrainer):
             `train_sampling_strategy` other than "random", or data without a length.
         attach_options: for `attach`, such as `{"rho": 0.01}`.
     """
+
+    _signature_columns: Any
+    _unplanned: list[Any]
 
     def __init__(
         self,
@@ -55,60 +59,125 @@ class WorstGroupMixin(_AnyTrainer):
             raise ValueError(f"sampling must be one of {SAMPLINGS}, got {sampling!r}")
         self.group_column, self._sampling = group_column, sampling
         super().__init__(*args, **kwargs)
-        if self.compute_loss_func is not None or getattr(self.args, "loss_type", "nll") == "dft":
-            raise ValueError(
-                "compute_loss_func and loss_type='dft' give no loss for each sample; "
-                "override `score` instead"
-            )
-        self.robust, ids, self._names = self._groups(robust)
-        self._collator = GroupCollator(self.data_collator, group_column, ids)
-        self.data_collator: Any = self._collator
+        data = self.eval_dataset if self.train_dataset is None else self.train_dataset
+        data = next(iter(data.values())) if isinstance(data, dict) else data
+        self._groups = GroupNames(data, group_column, robust)
+        self.robust = self._groups.robust
+        self._signature_columns = None
+        super()._set_signature_columns_if_needed()
+        is_input, self._signature_columns = group_column in (self._signature_columns or ()), None
+        self.data_collator: Any = GroupCollator(
+            self.data_collator, group_column, self._groups, is_input
+        )
         self._rows: RowSampler | None = None
-        self._evaluated: list[Tensor] = []
-        # Each of these makes some version of the trainer average over micro-batches.
-        self.model_accepts_loss_kwargs = self.loss_is_scaled_for_ga = False
+        self._figures: GroupFigures | None = None
+        self._listed: Any = None
+        self._start_run()
         self.add_callback(_Hooks(self, attach_options or {}))
 
     def score(self, outputs: Any, labels: Tensor) -> Scored:
-        """Return the loss of each sample or token. Override this for a loss of your own."""
-        logits = outputs["logits"] if isinstance(outputs, dict) else outputs[0]
-        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
-        return scored(logits, labels, model, self.args.label_smoothing_factor)
+        """Return the loss of each sample or token. Override this for a loss of your own.
 
-    def compute_loss(self, model: Any, inputs: Any, return_outputs: bool = False, **_: Any) -> Any:
-        inputs, config = dict(inputs), getattr(self.model, "config", None)
-        groups, rows, labels = inputs.pop(GROUPS, None), inputs.pop(ROWS, None), inputs["labels"]
-        if not getattr(config, "is_encoder_decoder", False):  # whose decoder reads the labels
-            del inputs["labels"]
-        if rows is not None or "position_ids" in inputs:  # a cache would hide the packing
-            inputs["use_cache"] = False
-        outputs = model(**inputs)
-        losses, counted, correct = self.score(outputs, labels)
-        if rows is None:
-            rows = torch.arange(len(losses), device=losses.device)[:, None].expand_as(losses)
-        if model.training and groups is None:
+        The model is then called without its labels, unless it is an encoder-decoder. The result
+        is three tensors with a row for each of the batch's: the losses, whether each counts, and
+        whether each prediction is right (or None).
+
+        Raises:
+            ValueError: unless overridden, if no usual loss of the logits is the model's own.
+        """
+        return self._model_loss.scored(outputs, labels)
+
+    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
+        if self._unplanned:
+            raise RuntimeError(
+                "compute_loss was overridden, so the groups have no effect. List WorstGroupMixin "
+                "before the class that defines it, or override `score`"
+            )
+        self._unplanned = super().get_batch_samples(*args, **kwargs)[0]
+        return self._unplanned, None  # without a count, the trainer averages over micro-batches
+
+    def compute_loss(
+        self, model: Any, inputs: Any, return_outputs: bool = False, **options: Any
+    ) -> Any:
+        batch, found = Batch.of(inputs), []  # type: ignore[var-annotated]
+        if not (model.training or self._has_own_score):
+            return super().compute_loss(model, batch.inputs, return_outputs, **options)
+        if batch.groups is None and model.training:
             raise ValueError(f"the training rows have no column {self.group_column!r}")
-        if model.training:
-            loss = self.robust(losses, groups[rows].masked_fill(~counted, IGNORED))
-            if getattr(outputs, "aux_loss", None) is not None:  # of a mixture of experts
-                loss = loss + getattr(config, "router_aux_loss_coef", 0.0) * outputs.aux_loss
-        else:
-            loss = (losses * counted).sum() / counted.sum().clamp(min=1)
-            if groups is not None:
-                self._note(groups, rows, Scored(losses, counted, correct))
+        if batch.groups is None:
+            first = next(value for value in batch.inputs.values() if isinstance(value, Tensor))
+            batch = batch._replace(groups=torch.zeros(len(first), device=first.device))
+        self._learn(model, batch)
+        with outputs_of(model, found):
+            if self._has_own_score:
+                split = self._scored(model, batch)
+            else:
+                split = self._model_loss.split(batch, batch.groups, partial(self._own_loss, model))
+        loss = self._weighted(batch, split) if model.training else split.mean()
+        outputs = (
+            (loss, *found[0]) if isinstance(found[0], tuple) and found[0][0].ndim else found[0]
+        )
         return (loss, outputs) if return_outputs else loss
 
     def prediction_step(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        if inputs.get("labels") is None:  # the model is then called directly
-            inputs = {key: value for key, value in inputs.items() if key not in (GROUPS, ROWS)}
-        return super().prediction_step(model, inputs, *args, **kwargs)
+        batch, found = Batch.of(self._prepare_inputs(inputs)), []  # type: ignore[var-annotated]
+        if batch.groups is not None and "labels" in batch.inputs:
+            self._learn(model, batch)  # whose calls must not be taken for the trainer's
+        with outputs_of(model, found):
+            result = super().prediction_step(model, dict(batch.inputs), *args, **kwargs)
+        if None in (self._figures, batch.groups, result[0]):
+            return result
+        self._learn(model, batch)
+        is_alone = self.args.world_size == 1
+        # Rows that were repeated to fill the ranks' last batches must be told apart.
+        by_row = not is_alone and self.accelerator.gradient_state.end_of_dataloader
+        parts = torch.arange(len(batch.groups)) if by_row else batch.groups
+        with torch.no_grad(), self.compute_loss_context_manager():
+            if self._has_own_score:
+                split = Split.of(batch, self.score(found[0], self._labels(batch)))
+            else:
+                own, call = result[0] if is_alone else None, partial(self._unlogged_loss, model)
+                split = self._model_loss.evaluated(batch, parts, own, found[0], call)
+        self._figures.add(batch.groups, split, self.accelerator.gather_for_metrics)  # type: ignore[union-attr]
+        return result
 
-    def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
-        self._evaluated = []
-        output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
-        if self._evaluated:
-            found = self._group_metrics(torch.cat(self._evaluated), output)
-            output.metrics.update({f"{metric_key_prefix}_{k}": v for k, v in found.items()})
+    def get_eval_dataloader(self, eval_dataset: Any = None) -> Any:
+        data = self.eval_dataset if eval_dataset is None else eval_dataset
+        self._list_groups(self.eval_dataset[data] if isinstance(data, str) else data)
+        return super().get_eval_dataloader(eval_dataset)
+
+    def get_test_dataloader(self, test_dataset: Any) -> Any:
+        self._list_groups(test_dataset)
+        return super().get_test_dataloader(test_dataset)
+
+    def evaluation_loop(
+        self, dataloader: Any, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any
+    ) -> Any:
+        loop = partial(super().evaluation_loop, metric_key_prefix=metric_key_prefix, **kwargs)
+        figures, compute = GroupFigures(), self.compute_metrics  # type: ignore[has-type]
+        by_batch, self._figures = self.args.batch_eval_metrics, figures
+        self.compute_metrics = (
+            figures.for_each_group(compute) if compute and not by_batch else compute
+        )
+        try:
+            output = loop(dataloader, *args)
+        finally:
+            self._figures, self.compute_metrics = None, compute
+
+        def of_rows(rows: Any) -> dict[str, Any]:
+            part = torch.utils.data.Subset(dataloader.dataset, rows.nonzero()[0].tolist())
+            found = loop(self.get_test_dataloader(part), *args).metrics
+            own = {key.removeprefix(f"{metric_key_prefix}_"): v for key, v in found.items()}
+            return {k: v for k, v in own.items() if k not in ("loss", "model_preparation_time")}
+
+        # Such a function keeps state across batches, and the logits may not fit in memory.
+        if compute and by_batch and isinstance(dataloader.dataset, Sized):
+            for id_, rows in figures.rows().items():
+                figures.attempt(id_, partial(of_rows, rows))
+        best = (self.args.metric_for_best_model or "").partition("worst_")[2]
+        directions = {best: self.args.greater_is_better, "loss": False, "accuracy": True}
+        found = figures.metrics(self._groups.names, self.robust.num_groups, directions)
+        output.metrics.update({f"{metric_key_prefix}_{key}": v for key, v in found.items()})
         return output
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
@@ -116,59 +185,99 @@ class WorstGroupMixin(_AnyTrainer):
             logs.update(self.robust.report("groups/"))
         super().log(logs, *args, **kwargs)
 
-    def _groups(self, robust: RobustLoss | None) -> tuple[RobustLoss, dict[Any, int], list[str]]:
-        """Return the loss, each label's id and each id's name. Groups only evaluated come last."""
-        held_out = self.eval_dataset
-        parts = [self.train_dataset, *(held_out.values() if type(held_out) is dict else [held_out])]
-        columns = (column_of(p, self.group_column) if isinstance(p, Sized) else [] for p in parts)
-        found = [sorted(set(column) - {None, IGNORED}, key=_natural) for column in columns]
-        feature = (getattr(parts[0], "features", None) or {}).get(self.group_column)
-        name_of = getattr(feature, "int2str", str)
-        if robust is None:
-            if not (found[0] or (parts[0] is None and found[-1])):
-                raise ValueError("the data cannot list their groups; pass robust=RobustLoss(names)")
-            robust = RobustLoss(list(map(name_of, found[0] or found[-1])), floor=0.5)
-        names = list(robust.names or map(str, range(robust.num_groups)))
-        ids: dict[Any, int] = {name: id_ for id_, name in enumerate(names)}
-        for label in dict.fromkeys(label for labels in found for label in labels):
-            if name_of(label) in names:
-                ids[label] = names.index(name_of(label))
-            elif isinstance(label, int) and 0 <= label < robust.num_groups and robust.names:
-                ids[label] = label
-            elif label in found[0]:
-                raise ValueError(f"the training data have the group {label!r}, but `robust` not")
-            else:
-                ids[label] = len(names)
-                names.append(name_of(label))
-        unlisted = {} if found[0] else {id_: id_ for id_ in range(robust.num_groups)}
-        return robust, unlisted | ids, names
+    @property
+    def _has_own_score(self) -> bool:
+        return type(self).score is not WorstGroupMixin.score
 
-    def _note(self, groups: Tensor, rows: Tensor, found: Scored) -> None:
-        """Keep a line for each row: its group, then its tokens' losses, number, and right ones."""
-        correct = found.losses * torch.nan if found.correct is None else found.correct
-        terms = torch.stack([found.losses, found.counted, correct], -1).float()
-        terms = terms.masked_fill(~found.counted[..., None], 0).flatten(0, -2)
-        sums = terms.new_zeros(len(groups), 3).index_add_(0, rows.flatten(), terms)
-        # This drops the rows that were repeated to fill the ranks' last batches.
-        lines = self.accelerator.gather_for_metrics(torch.cat([groups[:, None], sums], 1))
-        self._evaluated.append(lines.cpu())
+    def _start_run(self) -> None:
+        self._unplanned = []
+        self._model_loss: Any = None
+        self._micro_batches = self._step_rows = 1
+        self.loss_is_scaled_for_ga = None
 
-    def _group_metrics(self, lines: Tensor, output: Any) -> dict[str, float]:
-        groups, losses, counts, correct = lines.double().T
-        found = {"loss": (losses.sum() / counts.sum()).item()}
-        for metric, sums in (("loss", losses), ("accuracy", correct)):
-            means = GroupMeans(self._names, higher_is_better=metric != "loss", distributed=False)
-            means.update(sums / counts, groups.long(), sample_weights=counts)
-            if not sums.isnan().all():
-                found |= {f"{name}_{metric}": value for name, value in means.compute().items()}
-        predictions, labels = output.predictions, output.label_ids
-        if self.compute_metrics and getattr(labels, "shape", ())[:1] == groups.shape:
-            for id_ in groups[groups >= 0].unique().long().tolist():
-                own = (groups == id_).numpy()
-                part = transformers.EvalPrediction(_rows_of(predictions, own), labels[own])
-                metrics = self.compute_metrics(part).items()
-                found |= {f"{self._names[id_]}_{key}": _plain(value) for key, value in metrics}
-        return found
+    def _own_loss(self, model: Any, inputs: dict[str, Any]) -> tuple[Tensor, Any]:
+        """Return the loss that the trainer would give these inputs alone, and the outputs."""
+        found, count, ranks = [], None, 1  # type: ignore[var-annotated]
+        if self.compute_loss_func is not None and "labels" in inputs:
+            shifts = getattr(self, "_loss_shifts_labels", False)
+            count = (inputs["labels"][..., int(shifts) :] != -100).sum()
+            ranks = self.args.world_size if self.args.average_tokens_across_devices else 1
+        with outputs_of(model, found):
+            loss = super().compute_loss(model, dict(inputs), num_items_in_batch=count)
+        if loss.numel() > max(self.args.n_gpu, 1):
+            raise ValueError("the model returns no loss of its own; override `score` to give one")
+        return loss.mean() / ranks, found[0]
+
+    def _unlogged_loss(self, model: Any, inputs: dict[str, Any]) -> tuple[Tensor, Any]:
+        return self._own_loss(model, inputs)
+
+    def _labels(self, batch: Batch) -> Any:
+        return batch.inputs.get("labels", tuple(map(batch.inputs.get, self.label_names)))
+
+    def _scored(self, model: Any, batch: Batch) -> Split:
+        inputs, config = dict(batch.inputs), getattr(self.model, "config", None)
+        if not getattr(config, "is_encoder_decoder", False):  # whose decoder reads the labels
+            inputs.pop("labels", None)
+        if "position_ids" in inputs:  # a cache would hide the packing
+            inputs["use_cache"] = False
+        outputs = model(**inputs)
+        split = Split.of(batch, self.score(outputs, self._labels(batch)))
+        router = getattr(outputs, "aux_loss", None)
+        return split if router is None else split._replace(rest=self._router_weights()[0] * router)
+
+    def _router_weights(self) -> list[float]:
+        owners = (self, getattr(self.model, "config", None))
+        found = (getattr(owner, "router_aux_loss_coef", None) for owner in owners)
+        return [*(weight for weight in found if weight is not None), 0.0]
+
+    def _learn(self, model: Any, batch: Batch) -> None:
+        """Try the model once, and leave its buffers and the random numbers as they were."""
+        if self._model_loss is not None:
+            return
+        smoothing, device = self.args.label_smoothing_factor, self.args.device
+        bare = self.accelerator.unwrap_model(self.model)
+        self._model_loss = own = ModelLoss(bare, smoothing, self._router_weights(), self._most)
+        was_training, devices = model.training, [device] * (device.type != "cpu")
+        with torch.no_grad(), torch.random.fork_rng(devices, device_type=device.type):
+            model.eval()
+            try:
+                own.learn(batch, partial(self._unlogged_loss, model))
+            except (TypeError, ValueError) as error:
+                if not self._has_own_score:
+                    self._model_loss = None
+                    hint = "If the model has no loss of its own, override `score`"
+                    raise ValueError(f"{error}. {hint}") from error
+            if self._has_own_score:
+                own.learn_from(batch, self._scored(model, batch).counts)
+        model.train(was_training)
+
+    def _most(self, number: int) -> int:
+        if self.args.world_size == 1:
+            return number
+        own = torch.tensor([int(number)], device=self.args.device)
+        return int(self.accelerator.gather(own).max())
+
+    def _weighted(self, batch: Batch, split: Split) -> Tensor:
+        """Return this micro-batch's loss, which the trainer divides by their number."""
+        own, counts = self._model_loss, split.counts
+        if self._unplanned:
+            step = [Batch.of(self._prepare_inputs(inputs)) for inputs in self._unplanned]
+            self._unplanned, self._micro_batches = [], len(step)
+            self._step_rows = self.args.world_size * sum(len(part.groups) for part in step)
+            if self.args.gradient_accumulation_steps > 1:
+                weights = [own.counts(part) for part in step]
+                self.robust.plan([part.groups for part in step], sample_weights=weights)
+        if self.args.gradient_accumulation_steps > 1:
+            counts = own.counts(batch)
+        loss = self.robust(split.means, batch.groups, sample_weights=counts) + split.rest
+        loss = loss * self._step_rows if own.is_sum else loss
+        return loss if self.compute_loss_func is None else loss / self._micro_batches
+
+    def _list_groups(self, data: Any) -> None:
+        """Number any new groups before the loader's workers need them."""
+        if data is not None and data is not self._listed:
+            self._groups.add(column_of(data, self.group_column, required=False))
+            self._listed = data
 
     def _set_signature_columns_if_needed(self) -> None:
         super()._set_signature_columns_if_needed()
@@ -178,6 +287,7 @@ class WorstGroupMixin(_AnyTrainer):
     def _get_train_sampler(self, train_dataset: Any = None) -> Any:
         data = self.train_dataset if train_dataset is None else train_dataset
         shuffles = getattr(self.args, "train_sampling_strategy", "random") == "random"
+        shuffles &= not getattr(self.args, "group_by_length", False)  # its name in transformers 4
         if self._sampling == "trainer" or not shuffles or not isinstance(data, Sized):
             return super()._get_train_sampler(train_dataset)
         size, ranks, follows = (
@@ -186,7 +296,7 @@ class WorstGroupMixin(_AnyTrainer):
             self._sampling == "weights",
         )
         batches = GroupBalancedSampler(
-            list(map(self._collator.id_of, column_of(data, self.group_column))),
+            list(map(self._groups.id_of, column_of(data, self.group_column))),
             size,
             batches=-(-len(data) // (size * ranks)) * ranks,
             shares=self.robust if follows else None,
@@ -230,6 +340,7 @@ class _Hooks(transformers.TrainerCallback):
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         optimizer, robust = self._trainer.optimizer, self._trainer.robust
+        self._trainer._start_run()
         if self._trainer.model_init is not None and not state.global_step:  # a new trial
             robust.reset_parameters()
         if not drives(optimizer, robust):
@@ -243,15 +354,3 @@ class _Hooks(transformers.TrainerCallback):
 
 class RobustTrainer(WorstGroupMixin, transformers.Trainer):
     """`transformers.Trainer` for the worst group. It also takes the arguments of the mixin."""
-
-
-def _natural(label: Any) -> tuple[bool, Any]:
-    return (False, label) if isinstance(label, int) else (True, str(label))
-
-
-def _rows_of(values: Any, rows: Any) -> Any:
-    return tuple(_rows_of(v, rows) for v in values) if isinstance(values, tuple) else values[rows]
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,5 +1,6 @@
 """Worst-group fine-tuning under TRL's `SFTTrainer`."""
 
+import copy
 from collections.abc import Sized
 from typing import Any
 
@@ -12,6 +13,14 @@ from .huggingface_data import column_of
 
 class RobustSFTTrainer(WorstGroupMixin, SFTTrainer):
     """`trl.SFTTrainer` for the worst group. With `packing`, each group is packed by itself."""
+
+    def _unlogged_loss(self, model: Any, inputs: dict[str, Any]) -> Any:
+        """A call that only we need must not enter TRL's means of entropy and accuracy."""
+        logged = copy.deepcopy(self._metrics)  # type: ignore[has-type]
+        try:
+            return super()._unlogged_loss(model, inputs)
+        finally:
+            self._metrics = logged
 
     def _prepare_dataset(
         self, dataset: Any, processing_class: Any, args: Any, packing: bool, *rest: Any

@@ -132,5 +132,23 @@ def resumed(folder):
     return found
 
 
+JOINED_HEADS = ("causal", "fused", "question answering", "speech, summed")
+
+
+def head_run(head, size, folder):
+    """The groups' order gives the ranks' micro-batches different numbers of groups."""
+    from tests.trainers import test_heads
+
+    ranks = {"ddp_backend": "gloo"} if torch.distributed.is_initialized() else {}
+    arguments = ranks | {"gradient_accumulation_steps": (4 if ranks else 8) // size}
+    arguments["output_dir"] = folder
+    trainer = test_heads.trainer_for(head, groups="aaab", size=size, arguments=arguments)
+    return test_heads.step_of(trainer), trainer.evaluate()["eval_b_loss"]
+
+
+def heads(folder):
+    return {(head, size): head_run(head, size, folder) for head in JOINED_HEADS for size in (2, 4)}
+
+
 if __name__ == "__main__":
     run_job(globals())

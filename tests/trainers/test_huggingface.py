@@ -29,10 +29,10 @@ def test_training_equals_the_plain_loop_at_the_trainers_rate(kind, tmp_path):
     schedule = transformers.get_linear_schedule_with_warmup(opt, 0, 5)
     for start in range(0, 40, 8):
         opt.zero_grad()
-        for part in (rows[start : start + 4], rows[start + 4 : start + 8]):
-            losses = runs.losses_by_hand(model, kind, part)
-            groups = [row["source"] for row, own in zip(part, losses, strict=True) for _ in own]
-            (robust(torch.cat(losses), groups) / 2).backward()
+        part = rows[start : start + 8]
+        losses = runs.losses_by_hand(model, kind, part)
+        groups = [row["source"] for row, own in zip(part, losses, strict=True) for _ in own]
+        robust(torch.cat(losses), groups).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
         opt.step()
         schedule.step()

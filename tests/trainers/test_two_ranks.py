@@ -7,6 +7,7 @@ import torch
 
 from tests.helpers import ROOT, assert_near, torchrun
 from tests.trainers import rank_jobs
+from tests.trainers.test_heads import assert_same_step
 
 pytestmark = pytest.mark.xdist_group("trainers' ranks")
 
@@ -53,3 +54,19 @@ def test_hugging_face_resumes_from_every_step_and_evaluates_each_row_once(resume
         assert [found["eval_plain_loss"], found["eval_rich_loss"]] == pytest.approx(
             expected, abs=1e-5
         )
+
+
+@pytest.fixture(scope="module")
+def heads(tmp_path_factory):
+    return launch("heads", tmp_path_factory.mktemp("heads"))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:torch.utils.data.*")
+@pytest.mark.usefixtures("fresh_accelerate")
+@pytest.mark.parametrize("head", rank_jobs.JOINED_HEADS)
+def test_hugging_face_takes_the_step_of_the_joined_batch(heads, head, tmp_path):
+    step, loss = rank_jobs.head_run(head, 8, tmp_path)
+    for size in (2, 4):
+        steps, losses = zip(*(rank[head, size] for rank in heads), strict=True)
+        assert_same_step(((steps[0][0] + steps[1][0]) / 2, *steps[0][1:]), step)
+        assert losses == pytest.approx((loss, loss), rel=1e-4)
