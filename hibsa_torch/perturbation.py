@@ -2,16 +2,18 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
 
+from ._attack_pass import AttackPass
 from ._checks import count, non_negative
+from ._clock import is_recording
 from ._tensors import moved, per_instance, to_tensor, widen
+from .losses.advice.readout import Readout
 from .prox import Ball, Box
 from .prox.base import ProxLike
 
@@ -20,6 +22,11 @@ FIRST_STEP = 2.0
 # Each sample's loss is scaled so that its gradient has a length near 1, which float16 neither
 # rounds to zero nor overflows.
 FIRST_SCALE, MOST_CHANGE, MOST_SCALE = 2.0**10, 2.0**8, 2.0**40
+# Inputs may lie outside their bounds by this many roundings.
+ROUNDINGS = 4
+
+# Counts of faulty samples on their way from a device, which a later call reports.
+_LATE = Readout()
 
 
 def worst_perturbation(
@@ -35,7 +42,8 @@ def worst_perturbation(
     """Return the perturbation of `like` that raises each sample's loss most.
 
     It costs `steps` forward and backward passes, which leave the model's gradients and running
-    statistics as they were. The result has no graph.
+    statistics as they were. A sample that has no gradient at the start, as under a consistency
+    loss, goes on from a random point.
 
     Args:
         losses_of: maps a perturbation to one loss, or one row of losses, for each sample.
@@ -49,6 +57,17 @@ def worst_perturbation(
         bounds: (low, high) for `like + perturbation`, such as (0, 1) for images.
         random_start: start at a random point of the set, and not at zero.
 
+    Returns:
+        A tensor of the shape and dtype of `like`, with no graph.
+
+    Raises:
+        ValueError: if `like` lies outside `bounds`, or `losses_of` gives no loss for each sample
+            that depends on the perturbation.
+
+    Warns:
+        UserWarning: if some samples had no gradient in any pass, and so were not attacked. On a
+            GPU, this and the error for `bounds` come a call or two late, unless gradients are off.
+
     Example:
         >>> inputs, weights = torch.tensor([[0.5, 0.95]]), torch.tensor([-2.0, 1.0])
         >>> losses_of = lambda delta: (inputs + delta) @ weights
@@ -56,20 +75,63 @@ def worst_perturbation(
         tensor([[-0.1000,  0.0500]])
     """
     steps = count("steps", steps)
-    with torch.inference_mode(False), torch.no_grad(), _ModulesLeftAlone():
+    evaluates, infers = not torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.no_grad():
         region = _Region(like, within, bounds, penalty)
+        if like.is_cpu:
+            _report(region.outside.item(), 0)
         delta = region.random_point() if random_start else region.project(region.zeros, 0.0)
-        scale = delta.new_full((len(like), *[1] * (like.ndim - 1)), FIRST_SCALE)
+        dims = tuple(range(1, like.ndim))
+        mode: Any = AttackPass(infers or like.is_inference())
+        scale = delta.new_full((len(like), *[1] * len(dims)), FIRST_SCALE)
+        unmoved = torch.ones_like(scale, dtype=torch.bool)
         for step in range(steps):
-            gradient = _gradient(losses_of, delta, like.dtype, scale)
-            sizes = _lengths(gradient, tuple(range(1, like.ndim))) if step + 1 < steps else None
-            if penalty:
+            gradient = _gradient(losses_of, delta, like.dtype, scale, mode)
+            mode = mode and mode.again()
+            finite = gradient.nan_to_num(0, 0, 0)
+            sizes = _lengths(finite, dims)
+            if penalty:  # under which zero is the right answer to no gradient
                 delta = region.ascend_with_penalty(delta, gradient / scale)
             else:
-                delta = region.ascend(delta, gradient, sizes, FIRST_STEP * (1 - step / steps))
-            if sizes is not None:
-                _rescale(scale, sizes)
+                delta = region.ascend(delta, finite, sizes, FIRST_STEP * (1 - step / steps))
+                unmoved &= sizes == 0
+                if not _is_known_false(unmoved):
+                    delta = torch.where(unmoved, region.random_point(), delta)
+            if step + 1 < steps:  # a gradient with nothing finite left has overflowed
+                _rescale(scale, torch.where(sizes > 0, sizes, _lengths(gradient, dims)))
+        _send(torch.stack([region.outside, unmoved.sum() * (not penalty)]), evaluates)
         return delta.to(like.dtype)
+
+
+def _is_known_false(marks: Tensor) -> bool:
+    return type(marks) is Tensor and marks.is_cpu and not is_recording() and not marks.any()
+
+
+def _send(faults: Tensor, waits: bool) -> None:
+    """An evaluation waits for its results anyway, and may have no later call."""
+    if type(faults) is not Tensor or faults.is_meta or is_recording():
+        return
+    if waits or faults.is_cpu:
+        _report(*faults.tolist())
+    else:
+        _LATE.send(None, faults)
+    for _, earlier in _LATE.take():
+        _report(*earlier.tolist())
+
+
+def _report(outside: float, unmoved: float) -> None:
+    if outside:
+        raise ValueError(
+            f"{outside:.0f} entries of the inputs lie outside bounds. If the inputs are "
+            "standardised, standardise the bounds too"
+        )
+    if unmoved:
+        warnings.warn(
+            f"worst_perturbation found no gradient for {unmoved:.0f} samples, so they only got "
+            "random noise and may look robust. If the softmax has saturated, attack the margin "
+            "between the logits",
+            stacklevel=4,
+        )
 
 
 def _rescale(scale: Tensor, sizes: Tensor) -> None:
@@ -79,12 +141,20 @@ def _rescale(scale: Tensor, sizes: Tensor) -> None:
 
 
 def _gradient(
-    losses_of: Callable[..., Any], delta: Tensor, dtype: torch.dtype, scale: Tensor
+    losses_of: Callable[..., Any], delta: Tensor, dtype: torch.dtype, scale: Tensor, mode: Any
 ) -> Tensor:
     """Return each sample's gradient, times its scale."""
-    with torch.enable_grad():
-        delta = delta.detach().requires_grad_()
-        losses = losses_of(delta if delta.dtype == dtype else delta.to(dtype))
+    delta = delta.detach().requires_grad_()
+    try:
+        with torch.enable_grad(), mode or contextlib.nullcontext():
+            losses = losses_of(delta if delta.dtype == dtype else delta.to(dtype))
+        return _seeded(losses, delta, scale)
+    finally:
+        if mode:
+            mode.put_back()
+
+
+def _seeded(losses: Any, delta: Tensor, scale: Tensor) -> Tensor:
     if not isinstance(losses, Tensor) or losses.shape[:1] != delta.shape[:1]:
         got = tuple(losses.shape) if isinstance(losses, Tensor) else losses
         raise ValueError(
@@ -116,6 +186,11 @@ class _Region:
             zeros.new_full((), open_side) if bound is None else _less(bound, like, zeros)
             for bound, open_side in pairs
         ]
+        self.outside = zeros.new_zeros(())
+        if bounds is not None and like.numel():
+            excess = self._limits[0].maximum(-self._limits[1]).expand_as(like)
+            rounding = ROUNDINGS * torch.finfo(like.dtype).eps * like.abs()
+            self.outside = (excess > rounding.clamp(min=rounding.mean())).sum()
         if isinstance(within, Box):
             self._limits = [within(limit.expand_as(like)) for limit in self._limits]
             radius = within.high.tensor.sub(within.low.tensor).div_(2)
@@ -139,23 +214,20 @@ class _Region:
         lengths = _lengths(direction, self._dims)
         return self.project(direction * (self._radius * torch.rand_like(lengths) / lengths), 0.0)
 
-    def ascend(self, delta: Tensor, gradient: Tensor, sizes: Tensor | None, radii: float) -> Tensor:
-        """Go this many radii the steepest way in the set's own norm, unless it has overflowed.
-
-        `sizes` are the lengths of the samples' gradients, if they are known.
-        """
+    def ascend(self, delta: Tensor, gradient: Tensor, sizes: Tensor, radii: float) -> Tensor:
+        """Go this many radii the steepest way in the set's own norm. `sizes` are by sample."""
         if self._is_ball:
-            if sizes is None or self._dims != tuple(range(1, delta.ndim)):
+            if self._dims != tuple(range(1, delta.ndim)):
                 sizes = _lengths(gradient, self._dims)
-            way, reach = gradient.nan_to_num(0, 0, 0), (self._radius / sizes).nan_to_num_(0, 0, 0)
+            way, reach = gradient, (self._radius / sizes).nan_to_num_(0, 0, 0)
         else:
             way, reach = gradient.sign(), self._radius
         return self.project(torch.addcmul(delta, way, reach, value=radii, out=way), 0.0)
 
     def ascend_with_penalty(self, delta: Tensor, gradient: Tensor) -> Tensor:
         """The y-update (13), with the losses' curvature from the last two gradients for 1 / rho."""
-        curvature = torch.zeros_like(lengths := _lengths(gradient, self._dims))
-        gradient = torch.where(lengths.isfinite(), gradient, self._penalty * delta)
+        curvature = torch.zeros_like(_lengths(gradient, self._dims))
+        gradient = torch.where(gradient.isfinite(), gradient, self._penalty * delta)
         if self._last is not None:
             moved, turned = delta - self._last[0], gradient - self._last[1]
             bend = (moved * turned).sum(self._dims, keepdim=True) if self._dims else moved * turned
@@ -181,27 +253,3 @@ def _less(bound: Any, like: Tensor, zeros: Tensor) -> Tensor:
 
 def _lengths(vectors: Tensor, dims: tuple[int, ...]) -> Tensor:
     return torch.linalg.vector_norm(vectors, dim=dims, keepdim=True) if dims else vectors.abs()
-
-
-class _ModulesLeftAlone(contextlib.ExitStack):
-    """Within this, no norm layer that is called tracks its statistics, and no DDP reduces."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: set[nn.Module] = set()
-        self.callback(register_module_forward_pre_hook(self._before_call).remove)
-
-    def _before_call(self, module: nn.Module, _: Any) -> None:
-        if module in self._seen:
-            return
-        self._seen.add(module)
-        if isinstance(module, DistributedDataParallel):
-            self.enter_context(module.no_sync())
-        elif module.training and getattr(module, "track_running_stats", False):
-            buffers = list(module.buffers(recurse=False))
-            self.callback(_put_back, buffers, [buffer.clone() for buffer in buffers])
-
-
-def _put_back(buffers: list[Tensor], values: list[Tensor]) -> None:
-    for buffer, value in zip(buffers, values, strict=True):
-        buffer.data.copy_(value)
