@@ -97,7 +97,7 @@ class Reader:
         return self._steps + self._stepped
 
     def is_due(self, shared: Tensor) -> bool:
-        """The count of readings in `shared` may arrive late, so the rule itself drops surplus ones."""
+        """The count in `shared` may arrive late, so the rule itself drops surplus readings."""
         if torch.compiler.is_compiling():
             self._obstacle = "the loss module is called inside torch.compile"
             return False

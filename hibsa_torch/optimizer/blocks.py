@@ -18,6 +18,9 @@ from .arguments import Options, checked_step, described, is_auto
 
 # This removes the bias of the paper's pull towards zero, and keeps its damping.
 DEFAULT_RECENTER = 0.02
+# Under gamma="auto", y answers a new gradient with this many times its usual step. The pull to the
+# centre then takes the surplus back, so that in the long run y moves as it would alone.
+LEAD = 6.0
 
 # By `maximize`: the names of the weight, the step and the side.
 _NAMES = {False: ("beta", "lr", "min"), True: ("gamma", "rho", "max")}
@@ -77,6 +80,17 @@ class Block:
         self._shown: Options = {}
         given = {key: value for key, value in options.items() if key != "maximize"}
         settings = defaults | self._settings_in(given)
+        if loss is not None and is_auto(settings["schedule"]):  # which rho="auto" implies
+            if not (settings["lr"] is None or is_auto(settings["lr"])):
+                raise ValueError(
+                    f"a loss module with rho={settings['lr']} needs a number for gamma"
+                )
+            settings["schedule"] = None
+        if wraps and maximize and settings["recenter"] and settings["schedule"] is None:
+            raise ValueError(
+                f"recenter={settings['recenter']} alone would do nothing: a wrapped optimizer "
+                "has no pull by default. Pass gamma='auto'"
+            )
         self.is_default = loss is not None and loss.takes_auto(settings["prox"])
         self.is_default &= all(settings.get(name) is None for name in _ASK_FOR_THE_PAPER)
         settings = _completed(settings, wraps, loss) if maximize else settings
@@ -107,6 +121,16 @@ class Block:
     def describe(self, index: int) -> str:
         return described(self.options, index, self.tensors()[index], self.maximize)
 
+    @property
+    def leads(self) -> bool:
+        """Whether it has `gamma="auto"`."""
+        return isinstance(self.schedule, str)
+
+    @property
+    def pull(self) -> float:
+        """Under `gamma="auto"`, the share of its way to the centre that y goes in a step."""
+        return (LEAD - 1) * self.recenter / (1 - self.recenter)
+
     def rates(self, r: Any) -> tuple[Any, Any]:
         """Return the damped step length of iteration r, and its beta or gamma."""
         weight, rate = self.schedule, self.options.get("lr")
@@ -116,6 +140,9 @@ class Block:
             return None, weight  # its lr may be None, or a tensor that is costly to read
         if self.auto:
             raise RuntimeError("this loss now belongs to an optimizer with a number for rho")
+        if isinstance(weight, str):
+            is_known = not isinstance(r, Tensor)
+            return LEAD * (non_negative(self.step_name, rate) if is_known else rate), self.weight
         if isinstance(r, Tensor):
             weight = weight_on_device(self.weight_name, weight, r)
         else:
@@ -133,7 +160,16 @@ class Block:
         new = (self.settings() if "schedule" in vars(self) else {}) | changes
         if new["surrogate"] is not None and not callable(new["surrogate"]):
             raise TypeError(f"a surrogate must be callable, got {new['surrogate']!r}")
-        if "schedule" in changes:
+        if self.maximize and self.loss is None and is_auto(new["schedule"]):
+            new["weight"] = "auto"
+            if new["surrogate"] is not None:
+                raise ValueError("gamma='auto' acts on a gradient step, not on a max_surrogate")
+            if not 0 < fraction("recenter", new["recenter"]) <= 1 / LEAD:
+                raise ValueError(
+                    f"gamma='auto' needs a recenter above 0 and at most 1 / {LEAD:g}, such as "
+                    f"{DEFAULT_RECENTER}, got {new['recenter']}"
+                )
+        elif "schedule" in changes:
             new["weight"] = value_at(self.weight_name, new["schedule"], r)
             if isinstance(new["schedule"], int | float):
                 new["schedule"] = new["weight"]
@@ -152,6 +188,9 @@ class Block:
 
     def take(self, settings: Options) -> None:
         """Adopt what `checked` has returned."""
+        if is_auto(settings["schedule"]) and not is_auto(vars(self).get("schedule", "auto")):
+            for param in (param for param in self.params if "center" in self.state.get(param, ())):
+                self.state[param]["center"].copy_(param.detach())
         vars(self).update({name: value for name, value in settings.items() if name != "lr"})
         if "lr" in settings:
             self.options["lr"] = settings["lr"]
@@ -210,6 +249,8 @@ class Block:
             if not callable(written[key]) and written[key] == self._shown[key]:
                 del written[key]
         changes = self._settings_in(written)
+        if is_auto(changes.get("schedule")) and not self.recenter:
+            changes.setdefault("recenter", DEFAULT_RECENTER)
         self._refuse_under_auto(changes, self.loss is not None and self.loss.auto)
         self.take(self.checked(changes, r=1))
         self.show()
@@ -251,7 +292,7 @@ def _completed(settings: Options, wraps: bool, loss: WeightedLoss | None) -> Opt
     defaults = {"schedule": 0.0 if wraps else DEFAULT_GAMMA, "recenter": 0.0}
     if loss is not None:
         defaults |= loss.group_defaults
-    elif not wraps and settings["schedule"] is None:
+    elif is_auto(settings["schedule"]) or (not wraps and settings["schedule"] is None):
         defaults["recenter"] = DEFAULT_RECENTER
     return settings | {
         name: value for name, value in defaults.items() if settings.get(name) is None

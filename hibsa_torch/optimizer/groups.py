@@ -46,6 +46,7 @@ class Groups:
         self.clock, self.skipped = Clock(), 0
         self.zeroed = self.stepping = self.has_stepped = False
         self.y_gradients: YGradients | None = None
+        self.scaled_parts: list[Any] = []
         self.y_watch, self.rho_keeper = YWatch(), RhoKeeper()
         self._wrapped_settings: dict[Any, tuple[bool, Options]] = {}
         self._sort()
@@ -68,7 +69,9 @@ class Groups:
             raise ValueError("min_params is empty")
         items, settings = arguments.items_of("max_params", max_params), self.settings[True]
         others = [item for item in items if not wrappable.is_optimizer(item)]
-        settings = settings | ({"lr": None} if others else {})  # rho is for those, if any
+        if others:  # rho is for those, and so is a recenter that comes with no gamma
+            settings = settings | {"lr": None}
+            settings |= {"recenter": None} if settings["schedule"] is None else {}
         for optimizer in filter(wrappable.is_optimizer, items):
             blocks += self._wrap(optimizer, True, settings, blocks)
         for given in arguments.as_groups("max_params", others):

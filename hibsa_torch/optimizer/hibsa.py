@@ -50,9 +50,10 @@ class HiBSA(Optimizer):
             as does a prox that "auto" cannot take. A number keeps its iterates in every release.
         beta: the proximal weight on x: a number or a function of r.
         gamma: the pull of y towards c: a number or a function of r. Default r^(-1/4),
-            or 0 for a wrapped optimizer.
+            or 0 for a wrapped optimizer. "auto" damps a game with nothing to tune: y takes six
+            times its step, and is pulled back so that its long-run speed stays the same.
         recenter: how fast c follows y, from 0 to 1. Any positive value removes gamma's bias.
-            Default 0.02 for tensors with no gamma given, and otherwise 0, as in the paper.
+            Default 0.02 for "auto" and for tensors with no gamma given, and otherwise 0.
         min_prox, max_prox: each side's set and penalty, applied to each tensor.
         inner_steps: ascent steps on the y-subproblem, for f concave but not linear in y.
         min_surrogate, max_surrogate: solve a block's `Subproblem` in place of the gradient step.
@@ -90,7 +91,7 @@ class HiBSA(Optimizer):
         rho: float | Tensor | Literal["auto"] | None = None,
         *,
         beta: Schedule = 0.0,
-        gamma: Schedule | None = None,
+        gamma: Schedule | Literal["auto"] | None = None,
         recenter: float | None = None,
         min_prox: ProxLike | None = None,
         max_prox: ProxLike | None = None,
@@ -190,22 +191,32 @@ class HiBSA(Optimizer):
         state.clear()
         state.update(entries)
 
-    def step(self, closure: Closure | None = None) -> Any:
-        """Take one iteration, and return the closure's first loss if there is a closure.
+    def step(
+        self, closure: Closure | None = None, max_closure: Closure | None = None, scaler: Any = None
+    ) -> Any:
+        """Take one iteration. With no closure, both sides use the gradients that are there.
 
-        The closure is called once for each x-block, and `inner_steps` times for y unless y
-        belongs to a loss module. It returns the loss, and may call `backward()` itself.
+        Args:
+            closure: returns the loss, and may call `backward()` itself. It is called once for each
+                x-block, and then `inner_steps` times for a y that is no loss module's.
+            max_closure: returns a loss of y's own, which y lowers, as a GAN's critic does. It
+                takes over the calls for y, and wrapped min optimizers count as one block.
+            scaler: a `GradScaler` for the closures. A side whose gradients overflow rests. Call
+                `scaler.update()` afterwards.
+
+        Returns:
+            What `closure` returned first, or None without it.
         """
         if torch.compiler.is_compiling():
-            return self._compiled_step(closure)
+            return self._compiled_step(closure, max_closure, scaler)
         if not self.capturable and is_capturing():
             raise RuntimeError(
                 "a captured step would repeat today's gamma and iteration count for ever; "
                 "pass capturable=True to HiBSA, and to any optimizer that it wraps"
             )
         with torch.set_grad_enabled(False):  # which takes half the time of no_grad
-            if closure is not None:
-                return self._closure_step(closure)
+            if not (closure is max_closure is scaler is None):
+                return self._closure_step(closure, max_closure, scaler)
             overflow = getattr(self, "found_inf", None)
             if overflow is None:
                 self._simultaneous_step()
@@ -254,11 +265,11 @@ class HiBSA(Optimizer):
             planned[1].apply()
             planned[0].finish()
 
-    def _compiled_step(self, closure: Closure | None) -> Any:
+    def _compiled_step(self, *closures_and_scaler: Any) -> Any:
         eager = torch.compiler.disable
         with torch.no_grad():
-            if closure is not None:
-                return eager(self._closure_step)(closure)
+            if any(given is not None for given in closures_and_scaler):
+                return eager(self._closure_step)(*closures_and_scaler)
             if self.capturable:
                 step = self._begin()
                 step.plan().apply()
@@ -297,10 +308,20 @@ class HiBSA(Optimizer):
         step.finish(skipped)
         undo()
 
-    def _closure_step(self, closure: Closure) -> Any:
+    def _closure_step(self, closure: Any, max_closure: Closure | None, scaler: Any) -> Any:
         groups, step = self._groups, self._begin(closure)
-        first_call_done = per_batch = callers.is_lightnings(closure)
-        if first_call_done:
+        if max_closure is not None and not groups.ys:
+            raise ValueError("max_closure needs tensors or an optimizer as the max side")
+        if closure is None and None in (max_closure, scaler):
+            raise ValueError(
+                "step needs a closure for x too. Under Lightning's 16-mixed, which calls that one "
+                "itself, pass scaler=trainer.scaler beside max_closure"
+            )
+        per_batch = callers.is_lightnings(closure)
+        first_call_done, groups.scaled_parts = per_batch or closure is None, []
+        if per_batch:
+            if max_closure is not None:
+                groups.clear()
             groups.zeroed = False
             params = [param for block in groups.blocks for param in block.params]
             closure = callers.LightningClosure(closure, params)
@@ -310,10 +331,11 @@ class HiBSA(Optimizer):
             step.first_loss, per_batch = loss, not closure.left_backward_to_us
             if loss is None and not gradients_in(groups.blocks):
                 return None
-            if per_batch and not groups.zeroed:
+            if per_batch and not groups.zeroed and max_closure is None:
                 # The gradients are from earlier passes too, which a second call could not repeat.
                 self._simultaneous_step()
                 return loss
+        step.max_closure, step.scaler = max_closure, scaler
         undo = step.snapshot() if step.guarded else None
         try:
             step.alternate(first_call_done, per_batch)

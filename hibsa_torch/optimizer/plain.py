@@ -70,8 +70,8 @@ class Moves:
             points = [full_precision(block, param) for param in params]
             gradients = [widen(gradient.to_dense()) for gradient in gradients]
         if block.surrogate is None:
-            ascent = Ascent(params, points, gradients, centers, step, step * weight, block.prox)
-            self.ascents.append(ascent)
+            pull = block.pull if block.leads else step * weight
+            self.ascents.append(Ascent(params, points, gradients, centers, step, pull, block.prox))
         else:
             values = solve(block, params, centers)
             self.writes += [(points, values), (params, values)]
@@ -123,7 +123,7 @@ def entry_of(block: Block, param: Tensor) -> dict[str, Any]:
     entry = block.state[param]
     if "center" not in entry:
         wide = widen(param.detach())
-        entry["center"] = torch.zeros_like(wide)
+        entry["center"] = wide.clone() if block.leads else torch.zeros_like(wide)
         if wide.dtype != param.dtype and block.optimizer is None:
             entry["master"] = wide
     elif entry["center"].shape != param.shape:

@@ -23,7 +23,7 @@ from ..losses.stored import SavedLoss
 from ..losses.weighted import WeightedLoss
 from ..schedules import PowerLaw
 from . import wrapped
-from .arguments import Options
+from .arguments import Options, is_auto
 from .blocks import Block
 from .groups import STATELESS, Groups
 
@@ -67,7 +67,7 @@ def packed(groups: Groups) -> dict[str, Any]:
             schedule = ("loss", run, schedule)
         description = (schedule, FORMAT_VERSION, iteration, _kind(block), _shapes(block))
         ours = dict(zip(_DESCRIPTION, description, strict=True))
-        ours[block.weight_name] = float(block.weight)
+        ours[block.weight_name] = block.weight if block.leads else float(block.weight)
         if shadowed := {key: options[key] for key in ours if key in options}:
             ours[_SHADOWED] = shadowed
         indices = list(range(first, len(state)))
@@ -336,7 +336,7 @@ def _checked_settings(block: Block, saved: Options) -> Options:
     """Return the saved numbers and schedule. A custom schedule stays the block's own."""
     name, schedule = block.weight_name, saved["schedule"]
     schedule = schedule[2] if schedule[0] in ("auto", "loss") else schedule
-    weight = non_negative(name, saved[name])
+    weight = saved[name] if is_auto(saved[name]) else non_negative(name, saved[name])
     changes: Options = {} if block.optimizer else {"lr": saved["lr"]}
     if block.maximize:
         own = saved[_OURS][1:3] if block.optimizer else (saved["recenter"], saved["inner_steps"])

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -31,7 +32,12 @@ class Step:
         r: the iteration's number, which is a tensor where nothing may depend on the host.
         rates: each block's damped step length, and its beta or gamma.
         first_loss: what the closure's first call returned.
+        max_closure: gives the loss that y lowers, if y has one of its own.
+        scaler: the GradScaler for the two closures, if any.
     """
+
+    max_closure: Closure | None = None
+    scaler: Any = None
 
     def __init__(self, groups: Groups, guarded: bool, closure: Closure | None = None) -> None:
         self.groups, self.guarded, self.r = groups, guarded, groups.clock.next()
@@ -74,13 +80,19 @@ class Step:
         if self._watched:
             groups.y_watch.before_step(self._y.params)
         first, *others = groups.min_optimizers() or [None]
-        alone = first is None or (not (others or per_batch) and wrappable.steps_groups_apart(first))
+        together = others or per_batch or self.max_closure is not None
+        alone = first is None or (not together and wrappable.steps_groups_apart(first))
+        alone &= self.closure is not None
         for index, moving in enumerate([[block] for block in mins] if alone else [mins]):
             if index > 0 or not first_call_done:
                 loss = self._evaluate(moving)
                 self.first_loss = loss if index == 0 else self.first_loss
             for module in groups.losses() if index == 0 else ():
                 module.before_step()
+            if self.closure is not None and self._has_overflowed(moving):
+                for module in groups.losses():
+                    module.skip_step()
+                continue
             self._guard(moving + groups.loss_blocks)
             self._plan(mins, moving, Moves()).apply()
             for block in groups.loss_blocks:
@@ -89,6 +101,8 @@ class Step:
             self._ascend(side)
             for loss in groups.losses():  # these calls of the closure were not for the losses
                 loss.skip_step()
+        for param in groups.trained() if self.max_closure is not None else ():
+            param.grad = None  # any that y's loss has left would join x's next pass
 
     def finish(self, skipped: Tensor | None = None) -> None:
         groups = self.groups
@@ -171,15 +185,23 @@ class Step:
     def _ascend(self, side: list[Block]) -> None:
         """Update these blocks of y at the new x. Plain ones repeat by the inner ascent."""
         rounds, inner = max(block.inner_steps for block in side), InnerAscent()
-        is_inner = rounds > 1 and side[0].optimizer is None
+        is_inner = rounds > 1 and side[0].optimizer is None and self.max_closure is None
+        is_inner &= not any(block.leads for block in side)
         anchors: dict[Block, list[Tensor]] = {}
         for round_ in range(rounds):
-            self._evaluate(side)
-            self._y.pool([param for block in side for param in block.params])
+            params = [param for block in side for param in block.params]
+            self._evaluate(side, self.max_closure)
+            self._y.pool(params)
+            if self._has_overflowed(side):
+                continue
             self._guard(side)
+            if self.max_closure is not None and (own := gradients_in(side)):
+                torch._foreach_neg_([gradient for _, _, gradient in own])
             moving, moves = [block for block in side if round_ < block.inner_steps], Moves()
             if not is_inner:
                 self._plan(side, moving, moves).apply()
+                for block in (block for block in moving if block.leads):
+                    move_centers(block)
                 continue
             used: list[Any] = [(b, p) for b in side for p in b.params if p.grad is not None]
             inner.observe(
@@ -196,16 +218,24 @@ class Step:
                     step, pull = inner.coefficients(self.rates[block][0])
                     moves.ascents[-1] = move._replace(centers=anchors[block], step=step, pull=pull)
             moves.apply()
-        for block in side:
+        for block in (block for block in side if not block.leads):
             move_centers(block)
 
-    def _evaluate(self, wanted: list[Block]) -> Any:
+    def _has_overflowed(self, blocks: list[Block]) -> bool:
+        """Let the scaler unscale and judge these gradients, as those of one more optimizer."""
+        if self.scaler is None or not gradients_in(blocks):
+            return False
+        part = SimpleNamespace(param_groups=[block.options for block in blocks], step=lambda: True)
+        self.groups.scaled_parts.append(part)  # the scaler knows each by its id until `update`
+        return not self.scaler.step(part)
+
+    def _evaluate(self, wanted: list[Block], closure: Closure | None = None) -> Any:
         """Call the closure and leave fresh gradients in (at least) the wanted blocks."""
         groups = self.groups
         groups.clear()
         torch.clear_autocast_cache()  # which holds casts of the weights before their step
         with torch.enable_grad():
-            loss = self.closure()
+            loss = (closure or self.closure)()
         if isinstance(loss, Tensor) and (loss.numel() != 1 or loss.is_complex()):
             raise ValueError(
                 f"the closure must return a real scalar loss, got shape {tuple(loss.shape)} "
@@ -219,11 +249,15 @@ class Step:
             )
         inputs = [param for block in wanted for param in block.params if param.requires_grad]
         inputs += [module.ledger.mailbox for module in groups.losses()]
+        scaled = loss
+        if self.scaler is not None:
+            with torch.enable_grad():
+                scaled = self.scaler.scale(loss)
         # DDP and FSDP reduce only once every parameter has its gradient.
         if world_size(groups.ranks) > 1 or _has_reentrant_checkpoint(loss):
-            loss.backward()
+            scaled.backward()
         elif inputs:
-            loss.backward(inputs=inputs)
+            scaled.backward(inputs=inputs)
         return loss
 
     def _solve(self, block: Block, params: list[Any], anchors: list[Tensor]) -> list[Tensor]:

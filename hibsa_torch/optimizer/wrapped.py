@@ -5,6 +5,7 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._ranks import copy_into
@@ -21,6 +22,7 @@ def step(blocks: list[Block], rates: Rates, take_step: Callable[[], None]) -> No
 
     A max block is shown the gradient of f - gamma |y - c|^2 / 2, with the sign that its optimizer
     climbs by. The pull is part of the gradient, so that adaptive steps keep the fixed points.
+    Under `gamma="auto"` it has no unit, and acts on y itself.
     """
     gradients: list[tuple[Tensor, Any]] = []
     options: list[tuple[Block, str, Any]] = []
@@ -30,7 +32,8 @@ def step(blocks: list[Block], rates: Rates, take_step: Callable[[], None]) -> No
             continue
         length, weight = rates[block]
         if block.schedule != 0:
-            options.append((block, "lr", _like(block.options["lr"], length)))
+            rate = length / (1 - block.pull) if block.leads else length  # the pull follows the step
+            options.append((block, "lr", _like(block.options["lr"], rate)))
         if block.maximize:
             options.append((block, "maximize", bool(block.own_maximize)))
             gradients += _uphill(block, weight)
@@ -40,9 +43,12 @@ def step(blocks: list[Block], rates: Rates, take_step: Callable[[], None]) -> No
     else:
         take_step()
     for block in blocks:
-        if block.prox is not None and block in rates:
+        if block in rates and (block.prox is not None or block.leads):
             params = [param for param in block.params if param.grad is not None]
-            if params:
+            if params and block.leads:
+                centers = [block.state[param]["center"].to(param.dtype) for param in params]
+                torch._foreach_lerp_(params, centers, block.pull)
+            if params and block.prox is not None:
                 copy_into(params, apply_prox(block.prox, params, rates[block][0]))
 
 
@@ -50,9 +56,9 @@ def _uphill(block: Block, gamma: Any) -> Iterator[tuple[Tensor, Tensor]]:
     climbs = ascends(block.optimizer, block.own_maximize)
     for param in block.params:
         if (gradient := param.grad) is not None:
-            if block.schedule != 0:
-                pull = gamma * (param - entry_of(block, param)["center"])
-                gradient = (gradient.to_dense() - pull).to(gradient.dtype)
+            center = None if block.schedule == 0 else entry_of(block, param)["center"]
+            if center is not None and not block.leads:
+                gradient = (gradient.to_dense() - gamma * (param - center)).to(gradient.dtype)
             yield param, gradient if climbs else -gradient
 
 

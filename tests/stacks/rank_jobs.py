@@ -336,6 +336,23 @@ def adversarial_job():
     return outcome(model, torch.zeros(1))
 
 
+def players_job():
+    """x is under DDP, and the critic under none."""
+    model, critic = parallel("ddp"), leaf([0.5, -0.5], torch.float32)
+    opt = HiBSA(torch.optim.Adam(model.parameters(), 0.01), [critic], rho=0.05, gamma="auto")
+    ranks = dist.get_world_size() if dist.is_initialized() else 1
+    for inputs, targets, _ in own_batches():
+
+        def marks(values):
+            return ranks * (critic[0] * values + critic[1] * values.square()).sum() / 12
+
+        opt.step(
+            lambda x=inputs: -marks(model(x)),
+            lambda x=inputs, t=targets: marks(model(x)) - marks(t) + critic.square().sum(),
+        )
+    return outcome(model, critic.detach())
+
+
 def tail_job():
     model = parallel("ddp")
     (loss := tail_loss(sample_losses(model, own_batches()[0]), 0.3)).backward()
@@ -349,6 +366,7 @@ JOBS = {
     "a mesh of two dimensions": lambda: mesh_job((1, 2)),
     "sharded losses": lambda: dtensor_job(sharded=True),
     "replicated losses": lambda: dtensor_job(sharded=False),
+    "two players": players_job,
     "ddp with readings": lambda: read_job("ddp"),
     "ddp with readings by index": lambda: read_job("ddp", indexed=True),
     "fsdp with readings": lambda: read_job("fsdp"),

@@ -1,6 +1,7 @@
 """Lightning and Accelerate, against the plain loop."""
 
 import subprocess
+from functools import partial
 
 import lightning
 import pytest
@@ -8,6 +9,7 @@ import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch import callbacks, loggers
+from lightning.pytorch.plugins import MixedPrecision
 
 from hibsa_torch import HiBSA, RobustLoss, attach
 from tests.helpers import (
@@ -22,6 +24,7 @@ from tests.helpers import (
     small_model,
     torchrun,
 )
+from tests.optimizer.test_players import Gan
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning.*")
 
@@ -266,3 +269,30 @@ def test_lightning_takes_a_closure_that_leaves_backward_to_the_optimizer(wrap, z
     for batch in batches(4):
         opt.step(lambda batch=batch: robust(sample_losses(model, batch), batch[2]))
     assert_same_run(fit(task, batches(4))[0], plain)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_lightning_takes_a_loss_for_each_player(scaled):
+    class Game(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.game, self.automatic_optimization = Gan(), False
+            self.sides = torch.nn.ModuleList(self.game.sides)
+
+        def training_step(self, _):
+            first, second = (partial(self.backward_from, loss) for loss in self.game.losses)
+            self.optimizers().step(first, max_closure=second, scaler=self.trainer.scaler)
+
+        def backward_from(self, loss):
+            with torch.autocast("cpu", enabled=False):
+                self.manual_backward(loss())
+
+        def configure_optimizers(self):
+            return HiBSA(*self.game.adams)
+
+    scaler = torch.amp.GradScaler("cpu")
+    plugins = [MixedPrecision("16-mixed", "cpu", scaler)] if scaled else []
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, plugins=plugins, **quiet)
+    trainer.fit(task := Game(), list(range(10)))
+    assert_near(task.game.point(), Gan().by_hand(10), 1e-6)

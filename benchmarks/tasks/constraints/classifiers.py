@@ -82,7 +82,7 @@ def shirts(method: Method, setting: Setting) -> Score:
 
 
 def least_norm(method: Method, setting: Setting) -> Score:
-    """The smallest weights that bound each digit's loss. The violation is the share over 5% above."""
+    """The smallest weights that bound each digit's loss. The share 5% above it is violated."""
     size, bound, epochs = 512, 0.5, setting.steps(200)
     pixels, labels = (torch.tensor(part[:size]) for part in load_digits(return_X_y=True))
     inputs, model = (pixels - pixels.mean(0)).float() / 16, nn.Linear(64, 10)
