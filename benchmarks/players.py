@@ -1,17 +1,22 @@
-"""Adversarial training beside a tuned PGD loop, and two games beside their usual methods."""
+"""Adversarial training beside a tuned PGD loop, and games beside their usual methods."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import torch
+from baselines.games import METHODS
 from common import harness
+from tasks import adult
 from tasks.players import attacks, games
 
 from hibsa_torch.mnist import load_mnist
 
-TUNING_SEED = 100
+TUNING_SEED, RATES = 100, (0.001, 0.003, 0.01, 0.03)
 
 
 def adversarial(args: Any) -> dict[str, Any]:
@@ -41,26 +46,53 @@ def adversarial(args: Any) -> dict[str, Any]:
     return found
 
 
-def two_games(args: Any) -> dict[str, Any]:
-    found: dict[str, dict[str, str]] = {}
-    tasks: dict[str, Callable[..., float]] = {
-        "bilinear game: distance": games.bilinear,
-        "domain adaptation: target error, %": games.adaptation,
-    }
-    for title, task in tasks.items():
-        for method, settings in games.SETTINGS.items():
-            run = partial(task, method, 3 if args.quick else games.STEPS)
-            best = min(settings, key=lambda setting, run=run: run(setting, TUNING_SEED))  # type: ignore[misc]
-            scores = [run(best, seed) for seed in args.seeds]
-            found.setdefault(method, {})[title] = f"{harness.spread(scores, 2)} {best}"
-    harness.print_table(("", *tasks), ((method, *row.values()) for method, row in found.items()))
+def score_of(task: str, method: str, rate: float, seed: int, args: Any) -> float:
+    torch.manual_seed(seed)
+    game = games.TASKS[task].start(games.Data(args.mnist, args.adult))
+    METHODS[method](game, rate, 300 if args.quick else games.TASKS[task].rounds)
+    with torch.no_grad():
+        score = game.score()
+    return math.inf if math.isnan(score) else score
+
+
+def compared(task: str, method: str, args: Any) -> dict[str, Any]:
+    """The grid runs on seeds of its own, and its best rate then on the others."""
+    torch.set_num_threads(1)
+    rates, seeds = (RATES[2:3], []) if args.quick else (RATES, [TUNING_SEED, TUNING_SEED + 1])
+    tried = {rate: [score_of(task, method, rate, seed, args) for seed in seeds] for rate in rates}
+    best = min(rates, key=lambda rate: sum(tried[rate]))
+    succeeded = sum(s <= games.TASKS[task].enough for scores in tried.values() for s in scores)
+    scores = [score_of(task, method, best, seed, args) for seed in args.seeds]
+    return {"rate": best, "scores": scores, "succeeded": succeeded, "grid": list(tried.values())}
+
+
+def two_players(args: Any) -> dict[str, Any]:
+    pairs = [
+        (t, m)
+        for t in args.games
+        for m in (["ours"] if args.quick and t != "bilinear game" else METHODS)
+    ]
+    found: dict[str, dict[str, Any]] = {task: {} for task in args.games}
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        work = partial(compared, args=args)
+        results = (map if args.quick else pool.map)(work, *zip(*pairs, strict=True))
+        for (task, method), result in zip(pairs, results, strict=True):
+            found[task][method] = result
+    rows = [
+        [f"{task} ({games.TASKS[task].measure})"]
+        + [f"{harness.spread(r['scores'], 2)}; {r['succeeded']}" for r in row.values()]
+        for task, row in found.items()
+    ]
+    harness.print_table(("best result; successes of 8", *METHODS), rows)
     return found
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     flags = harness.parser(__doc__)
     flags.add_argument("--mnist", type=Path, metavar="DIR", help="default: as for `hibsa mnist`")
-    parts = {"adversarial": adversarial, "games": two_games}
+    flags.add_argument("--adult", type=Path, required=True, metavar="DIR", help=adult.__doc__)
+    flags.add_argument("--games", choices=list(games.TASKS), nargs="+", default=list(games.TASKS))
+    parts = {"adversarial": adversarial, "games": two_players}
     flags.add_argument("--only", choices=list(parts))
     args = harness.start(flags, argv)
     args.seeds = range(1 if args.quick else 5)

@@ -21,7 +21,7 @@ WITH_DATA = {
     "constrained": ["--data", SAMPLE_FOLDER],
     "multipliers": ["--data", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
     "mixtures": ["--mnist", SAMPLE_FOLDER],
-    "players": ["--mnist", SAMPLE_FOLDER],
+    "players": ["--mnist", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
     "untuned": ["--mnist", SAMPLE_FOLDER, "--adult", ROOT / "notebooks" / "adult"],
 }
 
