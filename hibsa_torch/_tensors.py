@@ -1,6 +1,7 @@
 """Small tensor helpers that the whole package shares."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -98,3 +99,25 @@ def squared_norms(tensors: list[Tensor], batch_dims: int = 0) -> Tensor:
 def per_instance(values: Tensor, like: Tensor) -> Tensor:
     """Append unit dimensions, so that one value per instance broadcasts against `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def nodes_behind(*outputs: Tensor) -> Iterator[Any]:
+    """Yield each node of the tensors' graphs once."""
+    nodes, seen = [output.grad_fn for output in outputs], set()
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += [earlier for earlier, _ in node.next_functions]
+            yield node
+
+
+def leaves_behind(*outputs: Tensor) -> Iterator[Tensor]:
+    return (node.variable for node in nodes_behind(*outputs) if hasattr(node, "variable"))
+
+
+@contextlib.contextmanager
+def without_autocast() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "xpu", "mps")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.nn.utils import parametrizations, prune
 
 from hibsa_torch import refit_head
 from tests.helpers import assert_near
@@ -48,5 +49,43 @@ def test_bad_input_leaves_the_layer_alone():
     with pytest.raises(ValueError, match="row 7 of the features is not finite"):
         refit_head(head, features.index_fill(0, torch.tensor(7), torch.inf), labels, groups)
     assert head.weight.equal(before)
-    with pytest.warns(UserWarning, match=r"no sample has the classes \[2\]"):
+    with pytest.raises(ValueError, match=r"no sample has the classes \[2\]"):
         refit_head(torch.nn.Linear(4, 3), features, labels, groups)
+
+
+@pytest.mark.parametrize("sharpness", [1, 10])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_rows_do_not_replace_the_best_head(seed, sharpness):
+    torch.manual_seed(seed)
+    centres, head, labels = (
+        0.5 * torch.randn(10, 64),
+        torch.nn.Linear(64, 10),
+        torch.arange(100) % 10,
+    )
+    head.weight.data, head.bias.data = sharpness * centres, -sharpness * centres.square().sum(1) / 2
+    refit = refit_head(head, centres[labels] + torch.randn(100, 64), labels, labels)
+    assert refit.penalty == torch.inf
+    assert head.weight.equal(sharpness * centres)
+
+
+@pytest.mark.parametrize("wrap", [lambda layer: layer, parametrizations.weight_norm])
+def test_wide_features_of_which_most_are_dead(wrap):
+    torch.manual_seed(0)
+    labels, features = torch.arange(60) % 2, torch.randn(60, 600).relu() * (torch.rand(600) < 0.15)
+    features[:, :5] = 6 * labels[:, None] + torch.rand(60, 5)
+    head = wrap(torch.nn.Linear(600, 2))
+    assert refit_head(head, features, labels, labels).worst_accuracy > 0.9
+    assert head(features).argmax(1).equal(labels)
+
+
+@pytest.mark.host_only
+@pytest.mark.parametrize(
+    "wrap", [parametrizations.orthogonal, lambda x: prune.identity(x, "weight")]
+)
+def test_a_layer_that_cannot_hold_the_new_weights_is_left_alone(wrap):
+    torch.manual_seed(0)
+    head, (features, labels, groups) = wrap(torch.nn.Linear(4, 2)), shortcut_data(300, 0.5)
+    before = head(features)
+    with pytest.raises(ValueError, match="computed from other parameters"):
+        refit_head(head, features, labels, groups)
+    assert head(features).equal(before)
