@@ -1,4 +1,4 @@
-"""What an attack's pass through a model must do differently from a training pass."""
+"""Changes to how a user's function runs. Each sees the torch calls of its own thread alone."""
 
 from typing import Any
 
@@ -17,8 +17,17 @@ _NORMS = (
 _RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 
 
-class AttackPass(TorchFunctionMode):
-    """Sees the torch calls of its own thread alone, and torch.compile traces through it.
+class InferenceCopies(TorchFunctionMode):
+    """Gives each op ordinary copies of the tensors from inference mode."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not torch.compiler.is_compiling():
+            args, kwargs = tree_map_only(Tensor, _ordinary, (args, kwargs))
+        return func(*args, **(kwargs or {}))
+
+
+class AttackPass(InferenceCopies):
+    """Keeps running statistics, and lets gradients through layers in eval mode.
 
     Args:
         copies_inference_tensors: whether to, since autograd cannot save them for a backward pass.
@@ -38,8 +47,8 @@ class AttackPass(TorchFunctionMode):
             self._keep([*args[1:], *kwargs.values()])
         elif func in _RECURRENT:
             args, self._was_needed = _differentiable(args), True
-        if self._copies and not torch.compiler.is_compiling():
-            args, kwargs = tree_map_only(Tensor, _ordinary, (args, kwargs))
+        if self._copies:
+            return super().__torch_function__(func, types, args, kwargs)
         return func(*args, **kwargs)
 
     def again(self) -> "AttackPass | None":

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._attack_pass import AttackPass
 from ._checks import count, non_negative
 from ._clock import is_recording
+from ._modes import AttackPass
 from ._tensors import moved, per_instance, to_tensor, widen
 from .losses.advice.readout import Readout
 from .prox import Ball, Box

@@ -1,6 +1,8 @@
 """Batches of small quadratic programs, beside Clarabel in a loop."""
 
 from collections import deque
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch import Tensor
 from hibsa_torch import Result, minimax
 
 BATCHES = ((10_000, 5, 10), (1000, 10, 20), (200, 30, 30))
+LAYERS = ((64, 12, 18), (128, 30, 30), (32, 80, 80))
 
 
 def drawn(count: int, variables: int, rows: int) -> list[Tensor]:
@@ -53,11 +56,41 @@ def backward_over_solve(data: list[Tensor], rounds: int) -> tuple[Result, float]
     leaves = [part.clone().requires_grad_() for part in data]
     results: deque[Result] = deque(maxlen=1)
     jobs = {
-        "solve": lambda: results.append(ours(leaves, differentiable=True)),
+        "solve": lambda: results.append(ours(leaves)),
         "backward": lambda: results[-1].x.square().sum().backward(),
     }
     seconds = harness.interleaved(jobs, rounds)
     return results[-1], harness.ratio(seconds["backward"], seconds["solve"])[1]
+
+
+def layers(quick: bool) -> dict[str, Any]:
+    """Forward and backward beside qpth, which needs `pip install --no-deps qpth`."""
+    if find_spec("qpth") is None:
+        print("qpth is not installed, so the layers are left out")
+        return {}
+    from qpth.qp import QPFunction
+
+    def gradient(layer: Any, data: list[Tensor]) -> Tensor:
+        leaves = [part.clone().requires_grad_() for part in data]
+        return torch.autograd.grad(layer(leaves).square().sum(), leaves)[1]
+
+    found, none = {}, torch.zeros(0, dtype=torch.float64)
+    both = {"ours": lambda d: ours(d).x, "qpth": lambda d: QPFunction(verbose=-1)(*d, none, none)}
+    for sizes in ((3, 2, 2),) if quick else LAYERS:
+        jobs: Any = {name: partial(gradient, layer, drawn(*sizes)) for name, layer in both.items()}
+        seconds, (own, theirs) = (
+            harness.interleaved(jobs, 1 if quick else 9),
+            (j() for j in jobs.values()),
+        )
+        found["{} of {} variables and {} rows".format(*sizes)] = {
+            "over qpth": harness.ratio(seconds["ours"], seconds["qpth"])[1],
+            "median difference of the gradients": ((own - theirs).norm(dim=1) / theirs.norm())
+            .median()
+            .item(),
+        }
+    header = ("QP layers", *next(iter(found.values())))
+    harness.print_table(header, ((name, *row.values()) for name, row in found.items()))
+    return found
 
 
 def measure(quick: bool) -> dict[str, Any]:

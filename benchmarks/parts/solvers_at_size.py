@@ -123,12 +123,16 @@ def measure(quick: bool) -> dict[str, Any]:
     return {
         "real sizes": real_sizes(quick),
         "Hock-Schittkowski": constrained(
-            "Hock-Schittkowski", ["HS71"] if quick else cutest.HOCK_SCHITTKOWSKI, ("SLSQP",), 1000
+            "Hock-Schittkowski",
+            ["HS71"] if quick else cutest.HOCK_SCHITTKOWSKI,
+            ("SLSQP", "Lagrangian"),
+            1000,
         ),
         "CUTEst": constrained(
             "CUTEst", ["BT10"] if quick else cutest.drawn(), ("SLSQP", "IPOPT"), 400
         ),
         "small QPs": small_qps.measure(quick),
+        "QP layers": small_qps.layers(quick),
         "filter batch": filter_batch(3 if quick else 1000),
         "cliffs": cliffs(1 if quick else 3),
     }

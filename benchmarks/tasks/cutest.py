@@ -16,7 +16,7 @@ from optiprofiler.problem_libs.s2mpj import s2mpj_tools
 from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
-from hibsa_torch import Result, minimax
+from hibsa_torch import Result, minimax, prox, solve
 
 ROOT = Path(s2mpj_tools.__file__).parent
 FOLDER = ROOT / "src" / "python_problems"
@@ -74,6 +74,19 @@ class Problem:
         f, g, h = map(_in_torch, (self.f, self.g, self.h))
         options: dict[str, Any] = {"bounds": Bounds(self.low, self.high), "max_iter": iterations}
         return minimax(f, self.x0, inequalities=g, equalities=h, **options)
+
+    def lagrangian(self, iterations: int = ITERATIONS) -> np.ndarray:
+        """Ours through `solve`, which is not told that y holds multipliers."""
+        f, g, h = map(_in_torch, (self.f, self.g, self.h))
+        signed, free = (len(kind(self.x0)[0]) for kind in (self.g, self.h))
+        if not signed + free:
+            return self.ours(iterations).x.numpy()
+        sets = prox.Box(self.low, self.high), prox.Box([0] * signed + [-np.inf] * free, None)
+
+        def payoff(x: Tensor, y: Tensor) -> Tensor:
+            return f(x)[0] + y @ torch.cat([g(x), h(x)])
+
+        return solve(payoff, self.x0, np.zeros(signed + free), *sets, None, iterations).x.numpy()
 
     def slsqp(self, iterations: int = ITERATIONS) -> np.ndarray:
         constraints = [

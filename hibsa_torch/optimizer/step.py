@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._ranks import copy_into, gathered, is_sharded, local_part, summed, world_size
-from .._tensors import squared_norms, widen
+from .._tensors import nodes_behind, squared_norms, widen
 from ..updates import InnerAscent, Subproblem, blend, residuals, solve_surrogate
 from . import wrappable, wrapped
 from .blocks import Block
@@ -306,14 +306,7 @@ def _entries(gradient: Tensor) -> Tensor:
 
 def _has_reentrant_checkpoint(loss: Tensor) -> bool:
     """Such a node hides the parameters inside it, and allows only a whole backward pass."""
-    nodes, seen = [loss.grad_fn], set()
-    while nodes:
-        if (node := nodes.pop()) is not None and node not in seen:
-            if "Checkpoint" in node.name():
-                return True
-            seen.add(node)
-            nodes += [earlier for earlier, _ in node.next_functions]
-    return False
+    return any("Checkpoint" in node.name() for node in nodes_behind(loss))
 
 
 def _point(block: Block) -> list[Tensor]:

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 
 from .._checks import count, non_negative
+from .._modes import InferenceCopies
+from .._tensors import without_autocast
 from .driver import Options, Run, Status
 from .envelope.iteration import AdaptiveIteration
 from .fixed import FixedIteration, FixedSteps
@@ -40,7 +42,7 @@ def minimax(
     history: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
-    differentiable: bool = False,
+    differentiable: bool = True,
 ) -> Result:
     """Minimise the largest of several smooth losses: min over x of max_i losses(x)[i].
 
@@ -56,6 +58,9 @@ def minimax(
             variable, or a dict of pairs by block. None leaves a side open.
         y0: the losses' weights to start from, followed by the constraints' multipliers.
 
+    Returns:
+        A `Result`, whose y holds the losses' weights. Errors are as for `solve`.
+
     Example:
         >>> result = minimax(lambda x: (x - torch.tensor([0.0, 2.0])) ** 2, torch.tensor([5.0]))
         >>> result.converged, round(result.x.item(), 3), round(result.value.item(), 3)
@@ -66,6 +71,7 @@ def minimax(
     for name, function in functions.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function of x, got {function!r}")
+        functions[name] = _for_autograd(function)
 
     def pose() -> Problem:
         x = Side("x0", x0, prox_from(prox, bounds), batched, y0, data)
@@ -89,7 +95,7 @@ def solve(
     history: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
-    differentiable: bool = False,
+    differentiable: bool = True,
 ) -> Result:
     """Find a stationary point of min over x, max over y of f(x, y), for smooth f concave in y.
 
@@ -109,7 +115,13 @@ def solve(
         callback: is given the current `Result` after each iteration. Return True to stop.
         progress: show a progress bar.
         differentiable: give x, y, the multipliers and the value their gradients in `data` and in
-            whatever the functions close over.
+            whatever the functions close over. With False, or under `no_grad`, they are detached.
+
+    Returns:
+        A `Result`. A run that fails raises nothing: read its `converged` and `reason`.
+
+    Raises:
+        ValueError, TypeError: if a start, a prox or a function's result has the wrong form.
 
     Example:
         >>> from hibsa_torch import prox
@@ -119,6 +131,8 @@ def solve(
         >>> result.converged, round(result.value.item(), 3)
         (True, 1.667)
     """
+
+    f = _for_autograd(f)
 
     def pose() -> Problem:
         y_start = unpacked(y0)
@@ -141,14 +155,17 @@ def default_tol(eps: float) -> float:
     return TOL_FLOAT64 if eps <= torch.finfo(torch.float64).eps else TOL_FLOAT32
 
 
-def warn_of_lost_gradients() -> None:
-    warnings.warn(
-        "the data require grad, but the result is detached. Pass differentiable=True to train "
-        "through it, or detach the data",
-        stacklevel=4,
-    )
+def _for_autograd(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a function close over tensors of inference mode, which autograd cannot save."""
+
+    def copying(*arguments: Any) -> Any:
+        with InferenceCopies():
+            return function(*arguments)
+
+    return copying if torch.is_inference_mode_enabled() else function
 
 
+@without_autocast()
 def _run(
     pose: Callable[[], Problem],
     tol: float | None,
@@ -164,8 +181,6 @@ def _run(
         problem = pose()  # converting the data must keep their graph
     if has_graph and differentiable:
         check_proxes(problem)
-    elif has_graph and problem.data is not None and problem.data.requires_grad():
-        warn_of_lost_gradients()
     limit = default_tol(problem.eps) if tol is None else non_negative("tol", tol)
     with torch.inference_mode(False), torch.no_grad():
         run = _solved(Run(problem, Options(limit, max_iter, *reporting)), steps, tol is None)
@@ -190,6 +205,6 @@ def _solved(run: Run, steps: FixedSteps | None, relative: bool) -> Run:
             "the function changes in a way that its gradient does not show, so the result is not "
             "its optimum. Autograd cannot see through `math` calls, `float`, `.item()`, NumPy, "
             "`detach` or a new `torch.tensor`, and a Jacobian of your own must be right",
-            stacklevel=4,
+            stacklevel=5,
         )
     return run

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ..prox import Simplex
 from .driver import Method, Options, Run, Status
-from .problem.functions import MinimaxProblem, Problem
+from .model_step import polyhedra
+from .problem.derivatives import Jacobians
+from .problem.functions import MULTIPLIER_SETS, MinimaxProblem, Problem
 from .problem.side import Side
-from .rows import times
+from .rows import joined, times
 from .scales import first_positive
 
 MOST_ROUNDS = 3
@@ -25,7 +27,7 @@ class FeasibilityProblem(MinimaxProblem):
 
     def __init__(self, other: MinimaxProblem, sizes: Tensor) -> None:
         self.other, self.row_sizes, self.x, self.eps = other, sizes, other.x, other.eps
-        self.is_constrained, self.has_bounded_y = False, True
+        self.is_constrained, self.has_bounded_y, self.hessian = False, True, Jacobians()
         count = self.losses(self.x.start()).shape[1]
         self.sizes = {"losses": count}
         self.y = Side("y", sizes.new_full((len(sizes), count), 1 / count), Simplex(), batched=True)
@@ -36,10 +38,57 @@ class FeasibilityProblem(MinimaxProblem):
         return [torch.cat([rows, -equalities, 0 * rows[:, :1]], 1)]
 
 
+class LagrangianProblem(MinimaxProblem):
+    """Another problem's f = loss + y . constraints, with the constraints declared.
+
+    Attributes:
+        order: y's entries, those of the inequalities first.
+    """
+
+    def __init__(self, other: Problem, is_signed: list[bool]) -> None:
+        self.other, self.x, self.eps, self.hessian = other, other.x, other.eps, Jacobians()
+        self.is_constrained, self.has_bounded_y = True, False
+        self.order = sorted(range(len(is_signed)), key=lambda entry: not is_signed[entry])
+        sizes = {"losses": 1, "inequalities": sum(is_signed), "equalities": is_signed.count(False)}
+        self.sizes = {kind: size for kind, size in sizes.items() if size}
+        like = other.y.origin.to(other.y.precision)
+        starts = [like.new_full((len(like), n), kind == "losses") for kind, n in self.sizes.items()]
+        self.y = Side("y", starts, [MULTIPLIER_SETS[kind] for kind in self.sizes], batched=True)
+
+    def _parts(self, x: Tensor) -> list[Tensor]:
+        y = x.new_zeros(len(x), len(self.order), requires_grad=True)
+        loss = self.other.with_graph(x, y)[0]
+        (rows,) = torch.autograd.grad(loss.sum(), y, create_graph=True)
+        return list(joined([loss[:, None], rows[:, self.order]]).split([*self.sizes.values()], 1))
+
+
+def _recover_lagrangian(run: Run, start: Starter) -> None:
+    """Solve stalled instances again as constrained problems, if y is their multipliers."""
+    problem, best = run.problem, run.best
+    rows = ((run.status == Status.STALLED) | (run.status == Status.DIVERGED)).nonzero()[:, 0]
+    if not len(rows) or (limits := polyhedra.y_set(problem.y)) is None:
+        return
+    (low, high, losses), left = limits, run.options.max_iter - int(run.iterations[rows].max())
+    is_signed = low[0] == 0
+    is_cone = (torch.where(is_signed, low == 0, low.isinf()) & high.isinf()).all()
+    if losses.stop or not is_cone or left <= 0 or not problem.is_linear_in_y():
+        return
+    posed = LagrangianProblem(problem.keep(rows), is_signed.tolist())
+    again = Run(posed, Options(run.options.tol, left)).drive(start(posed, run.options.tol))
+    recover(again, start)
+    run.iterations[rows] += again.iterations
+    # With a feasible point it has a verdict of its own, which `judge` checks.
+    found = again.best.unmet() == 0
+    rows, order = rows[found], torch.tensor(posed.order).argsort()
+    best.x[rows], best.y[rows] = again.best.x[found], again.best.y[found][:, 1:][:, order]
+    best.tol[rows], run.status[rows] = again.best.tol[found], again.status[found]
+
+
 def recover(run: Run, start: Starter) -> None:
     """Go on with stalled instances while that helps. `start` gives a method for a tolerance."""
     problem, options = run.problem, run.options
     if not isinstance(problem, MinimaxProblem):
+        _recover_lagrangian(run, start)
         return
     hopeful = torch.ones_like(run.status, dtype=torch.bool)
     for _ in range(MOST_ROUNDS):

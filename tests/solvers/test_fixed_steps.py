@@ -22,7 +22,7 @@ def f(x, y):
     ids=lambda options: next(iter(options)),
 )
 def test_iterates_equal_the_optimizers(options):
-    options = {"lr": 0.1, "rho": 0.3, "beta": lambda r: r / 2} | options
+    options = {"lr": 0.1, "rho": 0.3, "beta": lambda r: r / 2, "recenter": 0.0} | options
     a, b, y = (leaf(torch.rand(3)) for _ in range(3))
     proxes, seen = [prox.L1(0.05), prox.Ball(0.5)], []
     steps = FixedSteps(**options)

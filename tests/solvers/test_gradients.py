@@ -99,8 +99,8 @@ def test_solve_with_a_concave_y():
 def test_what_has_no_gradient_says_so():
     ends = leaf([[0.0, 2.0], [0.0, 5.0]])
     losses, start = lambda x, e: (x - e) ** 2, torch.ones(2, 1)
-    with pytest.warns(UserWarning, match="differentiable=True"):
-        assert not minimax(losses, start, batched=True, data=ends).x.requires_grad
+    assert not minimax(losses, start, batched=True, data=ends, differentiable=False).x.requires_grad
+    assert not minimax(losses, start, batched=True, data=ends.detach()).value.requires_grad
     result = minimax(losses, start, None, None, 0, True, data=ends, differentiable=True)
     with pytest.warns(UserWarning, match="first being 1, have not converged"):
         result.x.sum().backward()
@@ -127,6 +127,73 @@ def test_a_function_with_first_derivatives_only_has_a_differentiable_value_alone
     assert_near(torch.autograd.grad(result.value, shift, retain_graph=True)[0], -1.5, 1e-6)
     with pytest.raises(RuntimeError, match="second derivatives"):
         result.x.backward()
+
+
+def test_solves_in_a_loop_keep_their_own_function_and_need_no_option():
+    force, calls, total = leaf(2.0), [], 0
+
+    def energy(x):
+        calls.append(stiffness)
+        return stiffness * x**2 / 2 - force * x
+
+    for stiffness in (1.0, 4.0):  # noqa: B007
+        total = total + minimax(energy, torch.zeros(1)).x.sum()
+    calls.clear()
+    total.backward()
+    assert_near(force.grad, 1.25, 1e-7)
+    assert calls == []
+
+
+@pytest.mark.parametrize("field", ["x", "value"])
+def test_a_second_derivative_is_refused(field):
+    def solved(p):
+        return getattr(minimax(lambda x: x**2 / 2 - p * x, torch.zeros(1)), field).square().sum()
+
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.functional.hessian(solved, torch.tensor(2.0))
+
+
+def test_a_prox_of_your_own_passes_on_the_gradient_of_its_limit():
+    limit = leaf(1.0)
+    result = minimax(lambda x: (x - 3) ** 2, torch.zeros(1), lambda x, _: x.minimum(limit))
+    slopes = [
+        torch.autograd.grad(t.sum(), limit, retain_graph=True)[0] for t in (result.x, result.value)
+    ]
+    assert_near(torch.stack(slopes), [1, -4], 1e-7)
+
+
+def test_kept_derivatives_give_way_where_the_function_bends():
+    """The first row is linear at the start, and quadratic at the solution."""
+
+    def solved(inputs, _):
+        def rows(x):
+            return inputs[1] @ x + (x[0] - 0.2).relu().square() * torch.eye(20)[0] * 50 - 1
+
+        start = torch.zeros(20)
+        return (minimax(lambda x: (x - inputs[0]).square().sum(), start, inequalities=rows).x,)
+
+    torch.manual_seed(0)
+    assert_slope(solved, [1 + torch.rand(20), torch.eye(20) + 0.01 * torch.randn(20, 20)])
+
+
+@pytest.mark.host_only
+def test_autocast_and_inference_mode_change_nothing():
+    def solved(points, normals):
+        return minimax(
+            lambda z, own: (z - own).square().sum(-1),
+            torch.zeros(6, 3).float(),
+            inequalities=lambda z, _: z @ normals.T - 0.1,
+            batched=True,
+            data=points,
+        ).x
+
+    points, normals = torch.randn(6, 3).float().requires_grad_(), torch.randn(2, 3).float()
+    (expected,) = torch.autograd.grad((plain := solved(points, normals)).square().sum(), points)
+    with torch.autocast("cpu"):
+        narrow = solved(points, normals)
+    assert torch.autograd.grad(narrow.square().sum(), points)[0].equal(expected)
+    with torch.inference_mode():
+        assert solved(points.clone(), normals.clone()).equal(plain)
 
 
 @pytest.mark.parametrize("kind", ["one channel", "shared budget", "beams", "jammer"])

@@ -146,15 +146,16 @@ def test_the_model_takes_over_what_the_envelope_has_not_solved():
 
 
 def test_a_small_optimum_in_float32():
+    """SLSQP gives this optimum in float64. It is under the default tolerance of the gap."""
     t = torch.linspace(-1, 1, 200)
-    basis, target = torch.vander(t, 4, increasing=True).float(), (t + 1.01).sqrt().float()
+    basis, target = torch.vander(t, 3, increasing=True).float(), t.exp().float()
 
     def losses(x):
-        residuals = basis @ x[:4] / (1 + basis[:, 1:] @ x[4:]) - target
+        residuals = basis @ x[:3] / (1 + basis[:, 1:] @ x[3:]) - target
         return residuals, -residuals
 
-    result = minimax(losses, torch.eye(7)[0].float())
-    assert result.value.item() == pytest.approx(2.78652e-4, rel=1e-2)
+    result = minimax(losses, torch.eye(5)[0].float())
+    assert result.value.item() == pytest.approx(8.68759e-5, rel=1e-2)
 
 
 def test_noisy_arithmetic_stalls_soon():

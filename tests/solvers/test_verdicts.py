@@ -198,3 +198,48 @@ def test_a_cusp_is_followed_to_its_tip():
     )
     assert result.value < 1 + 1e-5
     assert result.violation < 1e-7
+
+
+def test_a_lagrangian_whose_objective_vanishes_at_the_start():
+    """Hock and Schittkowski's problem 74."""
+
+    def lagrangian(x, y):
+        p, q, a, b = x
+        flows = 1000 * (torch.stack([-a, -b, a, a - b, b, b - a]) - 0.25).sin().view(3, 2).sum(1)
+        rows = [flows[0] + 894.8 - p, a - b - 0.55, flows[1] + 894.8 - q, flows[2] + 1294.8]
+        return 3 * p + 1e-6 * p**3 + 2 * q + 2e-6 / 3 * q**3 + y @ torch.stack(rows)
+
+    limits = prox.Box([0, 0, -0.55, -0.55], [1200, 1200, 0.55, 0.55])
+    signs = prox.Box([-torch.inf, 0, -torch.inf, -torch.inf], None)
+    result = solve(lagrangian, torch.zeros(4).double(), torch.zeros(4).double(), limits, signs)
+    assert result.converged
+    assert result.value.item() == pytest.approx(5126.4981, abs=1e-3)
+
+
+def test_constraints_that_repeat_up_to_rounding_in_float32():
+    torch.manual_seed(0)
+    data = torch.rand(10, 4, 4).float(), *torch.randn(2, 10, 4).float().softmax(-1)
+    result = minimax(
+        lambda plan, own: (plan * own[0]).sum((1, 2)),
+        torch.full((10, 4, 4), 1 / 16).float(),
+        bounds=(0, None),
+        equalities=lambda plan, own: [plan.sum(2) - own[1], plan.sum(1) - own[2]],
+        batched=True,
+        data=data,
+    )
+    assert result.converged.all()
+
+
+@pytest.mark.host_only
+def test_a_constraint_with_coarse_rounding_stalls():
+    torch.manual_seed(0)
+    points, normals = torch.randn(8, 5).float(), torch.randn(4, 5).float()
+    result = minimax(
+        lambda z, own: (z - own).square().sum(-1),
+        torch.zeros_like(points),
+        inequalities=lambda z, _: (z + (z.half() - z).detach()) @ normals.T - 0.1,
+        batched=True,
+        data=points,
+        max_iter=300,
+    )
+    assert set(result.reason) == {"converged", "stalled"}

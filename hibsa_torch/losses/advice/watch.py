@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..._tensors import leaves_behind
+
 # Fewer could be a check of the gradients, or parameters that are perturbed and put back.
 MOVES_BEFORE_REFUSAL = 3
 
@@ -32,12 +34,7 @@ class StandstillWatch:
 
     def forward_without_optimizer(self, loss: Tensor) -> list[Tensor]:
         """Return what training on this loss would change. An attack changes no `nn.Parameter`."""
-        leaves, nodes, seen = [], [loss.grad_fn], set()
-        while nodes:
-            if (node := nodes.pop()) is not None and node not in seen:
-                seen.add(node)
-                leaves += [node.variable] if hasattr(node, "variable") else []
-                nodes += [earlier for earlier, _ in node.next_functions]
+        leaves = list(leaves_behind(loss))
         return [leaf for leaf in leaves if isinstance(leaf, nn.Parameter)] or leaves
 
     def pass_without_optimizer(self, leaves: list[Tensor] | None) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ..._checks import non_negative
+from ..._tensors import without_autocast
 from ...prox import Ball
 from ...solvers import Result
 from ...solvers.api import TOL_FLOAT32, TOL_FLOAT64
@@ -133,7 +134,8 @@ class Beamforming(Wireless):
         beams = shaped_like("beamformers", beamformers, self._strongest.to(torch.complex128))
         return _rates(beams, self._channels).to(self.noise.dtype)
 
-    def solve(self, x0: Any = None, *, differentiable: bool = False, **options: Any) -> RateResult:
+    @without_autocast()
+    def solve(self, x0: Any = None, *, differentiable: bool = True, **options: Any) -> RateResult:
         """Return the beamformers as `x`. `options` go to `minimax`.
 
         Without `x0`, uplink-downlink duality first improves `start()`, usually to the solution.
@@ -141,7 +143,7 @@ class Beamforming(Wireless):
         """
         live, served = self._with_graph(differentiable), self._served[..., None]
         if options.get("steps") is not None and (live or not served.all()):
-            raise ValueError("with steps=, no user may be dropped and no gradient is given")
+            raise ValueError("steps= drops no user, and needs differentiable=False")
         start = None if x0 is None else shaped_like("x0", x0, self._strongest).detach()
         if start is not None:
             first = self.rates(start)

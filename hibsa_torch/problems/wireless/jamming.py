@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ..._tensors import without_autocast
 from ...prox import Budget
 from ...solvers import solve
 from ..inputs import Draws, as_array, expanded, require, shaped_like
@@ -73,8 +74,9 @@ class Jamming(Wireless):
         jammer_powers = shaped_like("jammer_powers", jammer_powers, self.jammer_gains[..., 0, :])
         return self._links.rates(powers, self.jammer_gains * jammer_powers[..., None, :])
 
+    @without_autocast()
     def solve(
-        self, x0: Any = None, y0: Any = None, *, differentiable: bool = False, **options: Any
+        self, x0: Any = None, y0: Any = None, *, differentiable: bool = True, **options: Any
     ) -> RateResult:
         """Return the users' powers as `x` and the jammer's as `y`. `options` go to `solve`.
 

@@ -13,7 +13,7 @@ from typing_extensions import Self
 from ..._plain_parts import PlainParts
 from ..._tensors import broadcasts_to
 from ...solvers import FixedSteps, Result, minimax
-from ...solvers.api import default_tol, warn_of_lost_gradients
+from ...solvers.api import default_tol
 from ..inputs import as_array, expanded, require, with_graph
 
 
@@ -133,11 +133,9 @@ class Wireless(PlainParts):
 
     def _with_graph(self, differentiable: bool) -> Self | None:
         """Return this problem as a function of its arguments, if gradients are wanted."""
-        if self._arguments is None or not torch.is_grad_enabled():
+        if self._arguments is None or not (differentiable and torch.is_grad_enabled()):
             return None
-        if not differentiable:
-            warn_of_lost_gradients()
-        return with_graph(type(self), self._arguments) if differentiable else None
+        return with_graph(type(self), self._arguments)
 
 
 def _requires_grad(value: Any) -> bool:
@@ -176,7 +174,9 @@ def max_min(
         own = type(data)(*(part[rows] for part in data)), weights[rows]
         limits = None if inequalities is None else lambda x, own: inequalities(x, own[0])
         more |= {"data": own, "inequalities": limits, "y0": None if y0 is None else y0[rows]}
-        return minimax(losses, x0[rows], prox, batched=batched, **options | more)
+        return minimax(
+            losses, x0[rows], prox, batched=batched, **{"differentiable": False} | options | more
+        )
 
     if options.get("differentiable"):
         return run(..., **at_start)

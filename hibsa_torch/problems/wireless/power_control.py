@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ..._tensors import without_autocast
 from ...prox import Box, Budget
 from ...solvers import Result
 from ..inputs import Draws, expanded, require, shaped_like
@@ -111,7 +112,8 @@ class PowerControl(Wireless):
         """Return each user's rate in bits, for powers[k, n]. Differentiable."""
         return self._links.rates(shaped_like("powers", powers, self._links.direct))
 
-    def solve(self, x0: Any = None, *, differentiable: bool = False, **options: Any) -> RateResult:
+    @without_autocast()
+    def solve(self, x0: Any = None, *, differentiable: bool = True, **options: Any) -> RateResult:
         """Return the powers as `x`. `options` go to `minimax`.
 
         On one channel the optimum is the global one, and without `x0` it is computed directly. On
@@ -129,7 +131,7 @@ class PowerControl(Wireless):
         live = self._with_graph(differentiable)
         if options.get("steps") is not None:
             if live or not served.all():
-                raise ValueError("with steps=, no user may be dropped and no gradient is given")
+                raise ValueError("steps= drops no user, and needs differentiable=False")
             excess = _excess if self._limits.shape[-3] else None
             result = max_min(_rates, start, Budget(budget), layout, self.weights, options, excess)
             powers, live = result.x, self

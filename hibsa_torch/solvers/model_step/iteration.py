@@ -40,6 +40,8 @@ FIRST_STRICTNESS, MOST_STRICTNESS, HELD = 1e5, 1e11, 0.9
 STRAINED, LEEWAY, LEEWAY_PATIENCE = 1e3, 1e-8, 24
 # A violation must cost more than its multiplier for the step to lower the merit.
 PRICE_FACTOR = 1.5
+# Steps count as progress while together they gain this share of what they gain one by one.
+NET_FALL = 0.1
 # A step that was cut to less than this raises beta, and a whole one divides it by this.
 SHORT_STEP, BETA_RELIEF = 0.2, 5.0
 # Sums in float64 lose more than one rounding.
@@ -72,6 +74,12 @@ class ModelIteration(Method):
         self.strictness = torch.full_like(length, FIRST_STRICTNESS)
         self.is_held, self.last_gap = torch.zeros_like(self.is_linear), torch.zeros_like(length)
         self.stopping = Stopping(tol, relative, units.value, PATIENCE)
+        self.lowest_base, self.lowest_values = self.here.base, self.here.values
+        self.most_prices, self.falls, self.circles = (
+            self.prices,
+            torch.zeros_like(length),
+            length < 0,
+        )
 
     @torch.inference_mode()  # which makes small ops a fifth cheaper
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
@@ -162,7 +170,8 @@ class ModelIteration(Method):
         if self.is_exact.any():
             self._check_exactness(before, arc, planned, noise)
         self.worth = arc.gain.abs().masked_fill(self.is_exact, 0)
-        self.stopping.note_progress(moved & (arc.rise < -noise) & ~self._is_straining_in_vain())
+        is_falling = moved & (arc.rise < -noise) & ~self._is_straining_in_vain()
+        self.stopping.note_progress(is_falling & ~self._is_circling(arc.rise))
         most = MOST_HIDDEN_NOISE * self.problem.eps * self.first_value
         rounding = torch.where(arc.miss <= most, 2 * arc.miss, 0)
         self.hidden_noise = rounding.maximum(self.hidden_noise / 2)
@@ -227,7 +236,10 @@ class ModelIteration(Method):
         """
         strength = PULL * (self.worth / self.units.value).clamp(max=1)
         strength = strength.masked_fill(self.is_exact, LEAST_PULL * (self.stopping.iteration > 1))
-        return strength.masked_fill(self.is_linear, 0)[:, None] * unit * self.view.is_constraint
+        # In float32 they also contradict each other by a rounding, which no multiplier can mend.
+        least = self.problem.eps * (self.problem.eps > LEAST_PULL)
+        strength = strength.masked_fill(self.is_linear, 0).clamp(min=least)
+        return strength[:, None] * unit * self.view.is_constraint
 
     def _effort(self, model: Model) -> Effort:
         units, first = self.units, self.stopping.iteration == 1
@@ -259,6 +271,19 @@ class ModelIteration(Method):
         has_fallen = violation < PROGRESS * self.least_violation
         self.least_violation = torch.where(has_fallen, violation, self.least_violation)
         return (strained.any(1) | self.is_held) & ~has_fallen & (violation > self.stopping.tol)
+
+    def _is_circling(self, rise: Tensor) -> Tensor:
+        """Under noise each step can fall at its own prices, while together they get nowhere."""
+        self.falls, self.most_prices = self.falls - rise, self.most_prices.maximum(self.prices)
+        if self.view.has_constraints and self.stopping.iteration % PATIENCE == 0:
+            here, (base, values) = self.here, (self.lowest_base, self.lowest_values)
+            now = self.view.merit(here.base, here.values, self.most_prices)
+            fall = self.view.merit(base, values, self.most_prices) - now
+            self.circles = (fall < NET_FALL * self.falls) & (self.stopping.iteration > PATIENCE)
+            self.lowest_base = torch.where(self.circles & (fall < 0), base, here.base)
+            self.lowest_values = choose(self.circles & (fall < 0), values, here.values)
+            self.falls, self.most_prices = torch.zeros_like(rise), self.prices
+        return self.circles
 
     def _is_held(self, limits: Tensor) -> Tensor:
         """Whether the linearised constraints could not be met at any allowed price."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, is_tensor
 
-from ..._tensors import to_tensor
+from ..._tensors import to_tensor, widen
 from ..rows import Rows
 
 
@@ -17,8 +17,8 @@ class Data(Rows):
         self.given, self._device = given, device
         if instances is not None:
             self.given = _map(given, lambda part: _checked_data(part, instances).to(device))
-        elif any(part.device != device for part in tensors_in(given)):
-            self.given = _map(given, lambda part: part.to(device) if is_tensor(part) else part)
+        if any(_usable(part, device) is not part for part in tensors_in(self.given)):
+            self.given = _map(self.given, lambda p: _usable(p, device) if is_tensor(p) else p)
 
     def use_tensors(self) -> bool:
         """Turn NumPy arrays into tensors. Return whether there were any."""
@@ -33,9 +33,6 @@ class Data(Rows):
         given = _map(self.given, converted)
         self.given = given if arrays else self.given
         return bool(arrays)
-
-    def requires_grad(self) -> bool:
-        return any(part.requires_grad for part in tensors_in(self.given))
 
     def keep(self, rows: Tensor) -> "Data":
         return Data(_map(self.given, lambda part: part[rows]), None, self._device)
@@ -56,6 +53,12 @@ def _map(data: Any, function: Callable[[Any], Any]) -> Any:
         rebuild: Any = getattr(data, "_make", type(data))  # named tuples have _make
         return rebuild(parts)
     return function(data)
+
+
+def _usable(part: Tensor, device: torch.device) -> Tensor:
+    """Data may come from a model under autocast or inference mode."""
+    part = widen(part).to(device)
+    return part.clone() if part.is_inference() else part
 
 
 def _checked_data(given: Any, instances: int) -> Tensor:

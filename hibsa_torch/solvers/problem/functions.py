@@ -14,12 +14,13 @@ from ..._tensors import to_tensor
 from ...prox import NonNegative, Simplex
 from ..rows import Rows, dot, joined, norm, times
 from .data import Data
-from .derivatives import jacobian
+from .derivatives import Jacobians, jacobian
 from .inputs import as_rows, explained
 from .side import Side
 
 # A compiled function lets a graph serve several backward passes only if its first one kept it.
 _gradients = partial(torch.autograd.grad, retain_graph=True)
+MULTIPLIER_SETS = {"losses": Simplex(), "inequalities": NonNegative(), "equalities": None}
 
 
 @dataclass
@@ -51,7 +52,7 @@ class Problem(Rows):
         self.function, self.x, self.y = function, x, y
         instances = len(x.instances) if x.batched else None
         self.data = None if data is None else Data(data, instances, x.origin.device)
-        self.eps = torch.finfo(torch.float64).eps
+        self.eps, self.hessian = torch.finfo(torch.float64).eps, Jacobians()
         self._note_precision(x.precision, y.precision)
 
     def started_at(self, x: Tensor, *, fenced: bool = False) -> Self:
@@ -68,9 +69,18 @@ class Problem(Rows):
 
     def field(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return f, and its gradient in x beside minus that in y, with graphs. z is (x, y)."""
-        f = self.function_at(z)
-        (gradient,) = torch.autograd.grad(f.sum(), z, create_graph=True)
-        return f, torch.cat([gradient[:, : self.x.size], -gradient[:, self.x.size :]], 1)
+        f = self._f(*self.split(z))
+        in_x, in_y = self.split(torch.autograd.grad(f.sum(), z, create_graph=True)[0])
+        return f, torch.cat([in_x, -in_y], 1)
+
+    def with_graph(self, x: Tensor, y: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """Return f, and if it is y . rows(x) the rows by their kind."""
+        return self._f(x, y), {}
+
+    def coupling(self, rows: dict[str, Tensor], x: Tensor) -> Tensor:
+        """Each kind apart, so that the passes for one do not go through the others."""
+        known = (vars(self).setdefault(f"_of_{kind}", Jacobians()) for kind in rows)
+        return joined([own.of(part, x) for own, part in zip(known, rows.values(), strict=True)])
 
     def evaluate(self, x: Tensor, y: Tensor) -> Point:
         with torch.enable_grad():
@@ -87,10 +97,6 @@ class Problem(Rows):
             (slope,) = torch.autograd.grad(f.sum(), y, create_graph=True, materialize_grads=True)
             rows = jacobian(torch.cat([f[:, None], slope], -1), x)
         return Point(x.detach(), y.detach(), f.detach(), rows[:, 0], slope.detach(), rows[:, 1:])
-
-    def function_at(self, z: Tensor) -> Tensor:
-        """Return f with its graph. z is (x, y)."""
-        return self._f(*self.split(z))
 
     def f_at(self, x: Tensor, y: Tensor) -> Tensor:
         with torch.enable_grad():  # the function may itself differentiate
@@ -153,7 +159,7 @@ class Problem(Rows):
             try:
                 x, f = self._f_with_leaf(x, y)
                 (gradient,) = torch.autograd.grad(f.sum(), x, create_graph=True)
-                return jacobian(gradient, x) if gradient.requires_grad else None
+                return self.hessian.of(gradient, x).clone() if gradient.requires_grad else None
             except RuntimeError:
                 return None
 
@@ -203,7 +209,6 @@ class MinimaxProblem(Problem):
             self.functions[name], self.sizes[name] = function, values.shape[1]
             self.parts += [] if name == "losses" else parts
         self.is_constrained, self.has_bounded_y = len(functions) > 1, len(self.sizes) == 1
-        proxes = {"losses": Simplex(), "inequalities": NonNegative(), "equalities": None}
         like = start.detach().to(x.precision)
         starts = [like.new_zeros(len(like), size) for size in self.sizes.values()]
         starts[0] += 1 / self.sizes["losses"]
@@ -213,7 +218,7 @@ class MinimaxProblem(Problem):
                 raise ValueError(f"y0 needs {size} entries an instance, got {tuple(given.shape)}")
             starts = list(given.reshape(len(like), size).split(list(self.sizes.values()), 1))
         starts = starts if x.batched else [part[0] for part in starts]
-        self.y = Side("y", starts, [proxes[name] for name in self.sizes], x.batched)
+        self.y = Side("y", starts, [MULTIPLIER_SETS[name] for name in self.sizes], x.batched)
 
     def losses(self, x: Tensor) -> Tensor:
         """Return the losses, and after them the constraints."""
@@ -229,6 +234,10 @@ class MinimaxProblem(Problem):
         except _NoGradientError:  # as from a constant NaN outside the function's domain
             losses = self.losses(x)
         return x.new_zeros(len(x)), losses.detach()
+
+    def with_graph(self, x: Tensor, y: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        parts = self._parts(x)
+        return dot(y, joined(parts)), dict(zip(self.sizes, parts, strict=True))
 
     def release_graph(self) -> None:
         self._graph = None
@@ -260,8 +269,7 @@ class MinimaxProblem(Problem):
     def linearize(self, x: Tensor, y: Tensor) -> Point:
         leaf, parts = self._forward(x)
         with torch.enable_grad():
-            # Each function apart, so that the passes for one do not go through the others.
-            coupling = joined([jacobian(part, leaf) for part in parts])
+            coupling = self.coupling(dict(zip(self.sizes, parts, strict=True)), leaf)
         losses = torch.cat(parts, 1).detach()
         return Point(x.detach(), y, dot(y, losses), times(coupling.mT, y), losses, coupling)
 
