@@ -133,7 +133,8 @@ class Block:
 
     def rates(self, r: Any) -> tuple[Any, Any]:
         """Return the damped step length of iteration r, and its beta or gamma."""
-        weight, rate = self.schedule, self.options.get("lr")
+        weight = self.schedule
+        rate: Any = self.options.get("lr")
         if self.loss is not None and self.loss.auto:
             return None, self.weight
         if self.optimizer is not None and self.prox is None and weight == 0:

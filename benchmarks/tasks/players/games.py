@@ -140,7 +140,7 @@ def digits(data: Data) -> Game:
 
 
 def debiasing(data: Data) -> Game:
-    """An adversary guesses the sex from the prediction. The score is error plus parity gap, in %."""
+    """An adversary guesses the sex from the logit. The score is error plus parity gap, in %."""
     train, test = _adult(data.adult)
     model = network(train.inputs.shape[1], 32, 1, activation=nn.ReLU)
     adversary = network(1, 16, 1, activation=nn.ReLU)

@@ -174,9 +174,8 @@ def max_min(
         own = type(data)(*(part[rows] for part in data)), weights[rows]
         limits = None if inequalities is None else lambda x, own: inequalities(x, own[0])
         more |= {"data": own, "inequalities": limits, "y0": None if y0 is None else y0[rows]}
-        return minimax(
-            losses, x0[rows], prox, batched=batched, **{"differentiable": False} | options | more
-        )
+        more = {"differentiable": False} | options | more
+        return minimax(losses, x0[rows], prox, batched=batched, **more)
 
     if options.get("differentiable"):
         return run(..., **at_start)
