@@ -11,7 +11,7 @@ from .sampler import GroupBalancedSampler
 from .solvers import FixedSteps, Result, minimax, solve
 from .updates import Subproblem
 
-__version__ = "0.3.3"
+__version__ = "0.4.0"
 
 __all__ = [
     "Attachment",

@@ -79,13 +79,14 @@ class StoredLoss(PlainParts, Placed):
             for name in self._host_state
         }
         buffers = {name: buffer.detach() for name, buffer in self.named_buffers(recurse=False)}
-        names, statistics = self._entry_names(), self.statistics | host
+        names, statistics = self._entry_names(), _as_saved(self.statistics) | host
         return SavedLoss(auto=self.auto, names=names, buffers=buffers, statistics=statistics)
 
     def check_saved(self, saved: SavedLoss, may_lack_statistics: bool = False) -> None:
         """Raise unless `restore` would take this."""
         self._order_of(saved["names"])
-        fresh = self._fresh_statistics(self._auto_rule if saved["auto"] else self._fixed_rule)
+        rule = self._auto_rule if saved["auto"] else self._fixed_rule
+        fresh = _as_saved(self._fresh_statistics(rule))
         optional = fresh.keys() if may_lack_statistics else self._optional_statistics
         for part, given, own in (
             ("loss_state", saved["buffers"], dict(self.named_buffers(recurse=False))),
@@ -204,6 +205,7 @@ class StoredLoss(PlainParts, Placed):
     def _load_statistics(self, saved: dict[str, Tensor]) -> None:
         """Write in place where the rule is the same, since a captured graph holds the addresses."""
         fresh = self._fresh_statistics(self._rule)
+        saved = _from_saved(saved, fresh)
         if fresh.keys() != self.statistics.keys():
             self.statistics = fresh
         for name, tensor in self.statistics.items():
@@ -256,6 +258,7 @@ class StoredLoss(PlainParts, Placed):
 
     def _placed(self, like: Tensor) -> None:
         old, self.statistics = self.statistics, self._fresh_statistics(self._rule)
+        old = _from_saved(old, self.statistics)
         for name, tensor in self.statistics.items():
             if name in old and not old[name].is_meta:
                 tensor.copy_(old[name])
@@ -273,6 +276,16 @@ class StoredLoss(PlainParts, Placed):
 
     def _restart_advice(self) -> None:
         raise NotImplementedError
+
+
+def _as_saved(statistics: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Files hold minus the gain's ceiling as "size", where the oldest have something positive."""
+    return dict(("size", -t) if n == "gain_ceiling" else (n, t) for n, t in statistics.items())
+
+
+def _from_saved(saved: dict[str, Tensor], wanted: dict[str, Tensor]) -> dict[str, Tensor]:
+    is_mapped = "gain_ceiling" in wanted and "size" in saved
+    return saved | {"gain_ceiling": (-saved["size"]).relu()} if is_mapped else saved
 
 
 def _reordered(tensors: dict[str, Tensor], order: Tensor | None) -> dict[str, Tensor]:

@@ -15,7 +15,7 @@ from ..losses.weighted import WeightedLoss
 from . import arguments, wrappable, wrapped
 from .arguments import Options
 from .blocks import Block
-from .mistakes import RhoKeeper, YWatch, check_inner_step
+from .mistakes import RhoKeeper, StuckYDetector, check_inner_step
 from .plain import entry_of
 from .y_gradients import YGradients
 
@@ -47,7 +47,7 @@ class Groups:
         self.zeroed = self.stepping = self.has_stepped = False
         self.y_gradients: YGradients | None = None
         self.scaled_parts: list[Any] = []
-        self.y_watch, self.rho_keeper = YWatch(), RhoKeeper()
+        self.stuck_y, self.rho_keeper = StuckYDetector(), RhoKeeper()
         self._wrapped_settings: dict[Any, tuple[bool, Options]] = {}
         self._sort()
 

@@ -97,7 +97,7 @@ def _rate(block: Block, key: str = "lr") -> Any:
     return rate
 
 
-class YWatch:
+class StuckYDetector:
     """Warns of a plain y that cannot do its work, and never waits for the device.
 
     Attributes:

@@ -3,7 +3,7 @@
 Everything of ours sits inside "state" and "param_groups", the two keys that
 torch.distributed.checkpoint keeps. It also demands every key of a fresh state dict from the files,
 but reads a tuple as one value, so all that is newer than version 1 sits in tuples.
-docs/checkpoints.md has the entries.
+docs/internals.md has the entries.
 """
 
 import copy

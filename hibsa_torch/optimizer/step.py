@@ -47,7 +47,7 @@ class Step:
         self.rates = {block: block.rates(self.r) for block in groups.blocks}
         self._y: Any = groups.y_gradients
         self._is_eager = not torch.compiler.is_compiling()
-        self._watched = self._y and self._is_eager and groups.y_watch.steps in groups.y_watch.DUE
+        self._watched = self._y and self._is_eager and groups.stuck_y.steps in groups.stuck_y.DUE
 
     def plan(self) -> Moves:
         """Plan every update from the gradients that are there now."""
@@ -56,7 +56,7 @@ class Step:
             if any(block.inner_steps > 1 for side in groups.ys for block in side):
                 raise ValueError("inner_steps > 1 needs new gradients: call step(closure)")
             if self._watched:
-                groups.y_watch.before_step(self._y.params)
+                groups.stuck_y.before_step(self._y.params)
             self._y.pool(self._y.params)
         for loss in groups.losses() if self._is_eager else ():
             loss.before_step()
@@ -78,7 +78,7 @@ class Step:
             for block, param in ((b, p) for b in side for p in b.params if p in b.state):
                 entry_of(block, param)  # which checks its shape
         if self._watched:
-            groups.y_watch.before_step(self._y.params)
+            groups.stuck_y.before_step(self._y.params)
         first, *others = groups.min_optimizers() or [None]
         together = others or per_batch or self.max_closure is not None
         alone = first is None or (not together and wrappable.steps_groups_apart(first))
@@ -117,9 +117,9 @@ class Step:
         if self._y:
             self._y.mark_used()
         if self._watched:
-            groups.y_watch.after_step(self._y.params, [b for side in groups.ys for b in side])
+            groups.stuck_y.after_step(self._y.params, [b for side in groups.ys for b in side])
         if self._is_eager:
-            groups.y_watch.steps += 1
+            groups.stuck_y.steps += 1
         groups.clock.tick(skipped)
         if not groups.has_stepped:
             groups.complete_state()

@@ -3,7 +3,7 @@
     c <- prox(c + INTEGRAL * u * e)        y = prox(c + PROPORTIONAL * u * e)
 
 This is the y-update (13) with an infinite rho and a moving centre. The unit u is a boost times the
-ratio of the gradients. docs/constraints.md has every formula.
+ratio of the gradients. docs/internals.md has every formula.
 """
 
 import torch

@@ -3,7 +3,7 @@
     step = STEP * gain * |c|^2 / level        recenter = RECENTER * gain^2
 
 The gain grows with the significance of the push on y, and fades without one. Its ceiling drops
-below a gain that makes y oscillate. docs/losses.md has every formula.
+below a gain that makes y oscillate. docs/internals.md has every formula.
 """
 
 from typing import Any, TypedDict
@@ -46,13 +46,14 @@ class State(TypedDict):
     recenter: Tensor
     square: Tensor  # of the level
     peak: Tensor  # the highest level so far
-    size: Tensor  # minus the gain's ceiling. Older files hold something else here, and no minus
+    gain_ceiling: Tensor  # or zero, before there is one
     push: Tensor  # the trend of y - c, in the losses' unit
     patient_center: Tensor  # where the centre would be at a gain of 1
 
 
 def init(like: Tensor) -> State:
-    return zeros(like, ("push", "patient_center"), ("square", "peak", "size", "step", "recenter"))
+    scalars = ("square", "peak", "gain_ceiling", "step", "recenter")
+    return zeros(like, ("push", "patient_center"), scalars)
 
 
 def adapted(state: Any, batch: Groups, latest: Groups, expected: Tensor) -> dict[str, Tensor]:
@@ -96,7 +97,7 @@ def adapted(state: Any, batch: Groups, latest: Groups, expected: Tensor) -> dict
         "patient_center": patient,
         "square": square,
         "peak": peak,
-        "size": torch.where(has_level, -ceiling, 0),
+        "gain_ceiling": torch.where(has_level, ceiling, 0),
         "push": state["push"].lerp(push, rate),
     }
 
@@ -111,7 +112,7 @@ def _repeated(state: State, push: Tensor, is_noisy: Tensor) -> Tensor:
 
 def _ceiling(state: Any, gain: Tensor, is_onset: Tensor, elapsed: Tensor) -> Tensor:
     """A gap that closes slowly would raise the gain again and again past a fast one's limit."""
-    ceiling = torch.where(state["size"] < 0, -state["size"], MOST_GAIN)
+    ceiling = torch.where(state["gain_ceiling"] > 0, state["gain_ceiling"], MOST_GAIN)
     # The gain of a settled run is low, and a jump in its data is not that gain's doing.
     is_too_high = is_onset & (gain > 1) & (state["steps"] > group_noise.REMEMBERED)
     lowered = ceiling.minimum(gain) * (-RISE * elapsed).exp()
