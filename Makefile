@@ -1,39 +1,52 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -m pytest -n 2 --dist loadgroup
 
 OLDEST_TORCH := 2.5.1
-CORE_TESTS := tests/optimizer tests/losses tests/prox tests/solvers tests/problems \
-	tests/test_checkpoint_format.py tests/test_schedules.py tests/test_theory.py \
-	$(addprefix tests/stacks/test_,compile.py distributed.py meta_device.py mixed_precision.py)
+DOC_TOOLS := "mkdocs>=1.6,<2" mkdocs-material "mkdocstrings[python]"
+# These need the `test` extra alone.
+CORE_TESTS := $(addprefix tests/,optimizer losses prox solvers problems mnist \
+	$(patsubst %,test_%.py,devices evaluation packaging perturbation plotting refit sampler schedules theory))
+OLDEST_TESTS := $(addprefix tests/,optimizer losses prox solvers problems \
+	$(patsubst %,test_%.py,checkpoint_format perturbation schedules theory) \
+	$(patsubst %,stacks/test_%.py,compile distributed meta_device mixed_precision))
 
-.PHONY: mnist test test-trainers test-oldest lint docs gallery benchmark gpu
+.PHONY: mnist test test-all test-rest test-oldest lint docs gallery benchmark gpu
 
 mnist: .venv/.mnist-installed
 	$(BIN)/hibsa mnist $(ARGS)
 
-test: .venv/.dev-installed
-	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/trainers $(ARGS)
+test: .venv/.test-installed
+	$(BIN)/python $(PYTEST) $(CORE_TESTS) $(ARGS)
 
-# The slow tests of outside trainers.
-test-trainers: .venv/.dev-installed
-	$(BIN)/pytest -n 2 --dist loadgroup tests/trainers $(ARGS)
+# Also the trainers, other optimizers, several ranks, notebooks and benchmarks.
+test-all: test test-rest
+
+# One test of the sampler needs torchdata.
+test-rest: .venv/.dev-installed
+	$(BIN)/python $(PYTEST) $(addprefix --ignore ,$(filter-out %sampler.py,$(CORE_TESTS))) $(ARGS)
 
 # The core on the oldest supported torch. Pass PYTHON=python3.10 for the oldest Python too.
 test-oldest: .venv-oldest/.installed
-	.venv-oldest/bin/pytest -n 2 --dist loadgroup $(CORE_TESTS) $(ARGS)
+	.venv-oldest/bin/python $(PYTEST) $(OLDEST_TESTS) $(ARGS)
 
 .venv-oldest/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet torch==$(OLDEST_TORCH) --editable ".[core-test]"
+	.venv-oldest/bin/python -m pip install --quiet torch==$(OLDEST_TORCH) --editable ".[test]"
 	touch $@
 
-lint: .venv/.dev-installed
+lint: .venv/.lint-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/.dev-installed
+docs: .venv/.doc-tools
 	$(BIN)/mkdocs build --strict
+
+# The docstrings are read without importing the package, so this needs no torch.
+.venv/.doc-tools: Makefile | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(DOC_TOOLS)
+	touch $@
 
 gallery: .venv/.dev-installed
 	$(BIN)/python notebooks/gallery.py $(ARGS)

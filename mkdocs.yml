@@ -17,6 +17,7 @@ nav:
       - gallery/physics_informed.md
       - gallery/pruning.md
       - gallery/adversarial_training.md
+      - gallery/gan.md
       - gallery/filter_design.md
       - gallery/learning_through_a_solver.md
       - gallery/robust_mnist.md
@@ -44,6 +45,7 @@ nav:
       - api.md
       - reference.md
       - paper.md
+      - internals.md
       - solver-method.md
       - architecture.md
 validation:
@@ -54,6 +56,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [.]
           options:
             # Several arguments may share one description, and the examples are doctests.
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }

@@ -17,7 +17,7 @@ from hibsa_torch.mnist import reference_network
 from hibsa_torch.mnist.domains import BalancedSampler
 
 STEPS, PER_CLASS = 4000, 16
-# Nothing is tuned: every multiplier step is shown. HiBSA's default is 1.
+# Nothing is tuned: every multiplier step is shown.
 SETTINGS: list[tuple[str, Any]] = [("HiBSA", "auto"), ("HiBSA", 0.01), ("HiBSA", 1.0)]
 SETTINGS += [("Cooper", 0.001), ("Cooper", 0.01), ("Cooper", 0.1), ("unconstrained", 0.0)]
 
@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     fashion.add_data_flag(flags)
     args = harness.start(flags, argv)
     train, _, test = fashion.splits(args.data)
-    steps, seeds = (3, 1) if args.quick else (STEPS, 5)
+    steps, seeds = (30, 1) if args.quick else (STEPS, 5)
     results = {
         method + (f", step {step}" if step else ""): [
             run(method, step, steps, train, test, s) for s in range(seeds)

@@ -58,7 +58,7 @@ def text_mixture(args: Any) -> dict[str, Scores]:
 
 
 def many_units(args: Any) -> dict[str, Scores]:
-    steps, found = 3 if args.quick else units.STEPS, {}
+    steps, found = 300 if args.quick else units.STEPS, {}
     for method in ("sum", "ours", "sum by hand", "GroupDRO by hand", "ours by hand", "ours, start"):
         rates = [0.003, 0.01, 0.03, 0.1] if "GroupDRO" in method else [0]
         run = partial(units.worst_excess, method, steps)

@@ -22,6 +22,8 @@ from hibsa_torch import ConstrainedLoss, HiBSA
 
 TUNING_SEED, FACTORS = 100, (0.3, 1.0, 3.0)
 FEASIBLE = 0.05
+# With --quick, this task alone runs for long enough to show a result.
+QUICK_TASK = "radio"
 
 
 def ours(
@@ -89,6 +91,8 @@ def compare(
 ) -> dict[str, list[Score]]:
     """Tune each peer on a seed of its own. Then run all methods on the other seeds."""
     torch.set_num_threads(1)
+    if name == QUICK_TASK:
+        setting = setting._replace(length=max(setting.length, 0.4))
     task, factors = TASKS[name], FACTORS if setting.length == 1 else (1.0,)
     rules = {rule: (method, task.ascent) for rule, method in COOPER.items()}
     rules[task.usual] = (USUAL[task.usual], task.usual_step)

@@ -178,7 +178,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = harness.start(flags, argv)
     if not 1 <= args.seeds <= min(TUNING_SEEDS):
         flags.error(f"--seeds must be from 1 to {min(TUNING_SEEDS)}, got {args.seeds}")
-    args.steps, args.seeds = (3, [0]) if args.quick else (group_tasks.STEPS, range(args.seeds))
+    args.steps, args.seeds = (30, [0]) if args.quick else (group_tasks.STEPS, range(args.seeds))
     results: dict[str, Any] = {}
     for part in args.only or [*ORDERS, "constraint"]:
         if part == "constraint":

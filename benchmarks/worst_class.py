@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     fashion.add_data_flag(flags)
     args = harness.start(flags, argv)
     train, validation, test = fashion.splits(args.data)
-    steps, seeds = (3, 1) if args.quick else (STEPS, 5)
+    steps, seeds = (100, 1) if args.quick else (STEPS, 5)
     signals: dict[str, Any] = {}
     for signal, held_out in (("held-out errors", validation), ("training losses", None)):
         recipe = Recipe(fashion.ADAMW, steps, PER_CLASS, cosine=True, held_out=held_out)

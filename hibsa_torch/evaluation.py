@@ -101,6 +101,9 @@ class GroupMeans:
         """Return each group's mean by its name or id, the "worst" of them, and their "mean".
 
         A group without samples has NaN, and is left out of the last two. All ranks must call this.
+
+        Raises:
+            ValueError: if all values were marks of right and wrong, and `higher_is_better` is None.
         """
         parts = every_ranks((self._own_totals(), self._is_graded), self.distributed)
         totals = torch.stack([part[0] for part in parts]).sum(0)

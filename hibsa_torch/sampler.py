@@ -151,7 +151,11 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
         return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore the state. Where the ranks decide the batches, they must exist by now."""
+        """Restore the state. Where the ranks decide the batches, they must exist by now.
+
+        Raises:
+            ValueError: if it was saved with other data, another seed or another batch size.
+        """
         is_unspared = bool(self._spared and self._unspared) and state["spared_groups"] == 0
         for name, ours in (
             self._identity() | ({"spared_groups": 0} if is_unspared else {})

@@ -91,4 +91,15 @@ def skip_without_models(code):
         try:
             huggingface_hub.hf_hub_download(name, "model.safetensors")
         except Exception as error:  # the hub's errors come from several libraries
+            if not _is_from_the_network(error):
+                raise
             pytest.skip(f"{name} cannot be downloaded: {error}")
+
+
+def _is_from_the_network(error):
+    causes = ("ConnectError", "ConnectionError", "Timeout", "ProxyError", "OfflineModeIsEnabled")
+    while error is not None:
+        if any(cause in kind.__name__ for kind in type(error).__mro__ for cause in causes):
+            return True
+        error = error.__cause__ or error.__context__
+    return False

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 import torch
 from torch.utils.data import DataLoader
-from torchdata.stateful_dataloader import StatefulDataLoader
 
 from hibsa_torch import GroupBalancedSampler, RobustLoss, sampler
 from tests.helpers import assert_near, through_disk
@@ -132,10 +131,12 @@ def test_a_pass_after_a_peek_is_whole_and_fresh(workers):
 @pytest.mark.parametrize("stop", [3, 12, 24, 33])
 @pytest.mark.parametrize("follows", [False, True])
 def test_torchdata_resumes_it(workers, stop, follows):
+    stateful = pytest.importorskip("torchdata.stateful_dataloader").StatefulDataLoader
+
     def run(state=None, used=0):
         robust = RobustLoss(8)
         drawn = GroupBalancedSampler(GROUPS, 6, batches=24, shares=robust if follows else None)
-        loader = StatefulDataLoader(range(52), batch_sampler=drawn, num_workers=workers)
+        loader = stateful(range(52), batch_sampler=drawn, num_workers=workers)
         if state:
             loader.load_state_dict(state)
         batches, saved = [], None

@@ -142,6 +142,9 @@ class ConstrainedLoss(WeightedLoss):
             measured: the true signed values, where g and h are only proxies that give the
                 gradient: one for each value passed, or a dict for some of the names. Where one is
                 None or not finite, its multiplier rests, and still acts through the proxy.
+
+        Raises:
+            ValueError: if the loss is no scalar, or the values' names or number are wrong.
         """
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             got = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)

@@ -103,7 +103,7 @@ class RobustLoss(WeightedLoss):
         membership: Any = None,
         scores: Any = None,
     ) -> Tensor:
-        """Return the loss to differentiate.
+        """Return the weighted sum of the groups' mean losses, as a scalar to differentiate.
 
         Args:
             losses: one loss, or one row of losses, for each sample. Without `groups` or
@@ -117,6 +117,9 @@ class RobustLoss(WeightedLoss):
                 larger is worse. One for each group, or a pair of per-sample scores and their
                 groups. NaN, or any score that is not finite, counts as not measured. So
                 does None, once there have been scores.
+
+        Raises:
+            ValueError: for an unknown group, a negative weight, or shapes that do not match.
         """
         sums, sizes = self.sums_and_counts(
             losses, groups, counts=counts, sample_weights=sample_weights, membership=membership

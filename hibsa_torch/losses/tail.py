@@ -23,6 +23,9 @@ def tail_loss(losses: Any, share: float, *, distributed: Ranks = True) -> Tensor
         distributed: as for `RobustLoss`. The tail is that of all ranks' losses together, so all
             must call this. It then waits for the device, since their numbers may differ.
 
+    Raises:
+        ValueError: unless `share` is above 0 and at most 1.
+
     Example:
         >>> tail_loss(torch.tensor([1.0, 8.0, 2.0, 4.0]), 0.5)
         tensor(6.)

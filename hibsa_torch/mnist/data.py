@@ -61,6 +61,9 @@ def load_mnist(
         sample: take that sample straight away.
         name: which data set to take, where the folder holds several.
 
+    Raises:
+        ValueError, OSError: if the files are missing, damaged or ambiguous.
+
     >>> data = load_mnist(sample=True)
     >>> len(data.train), len(data.test), data.is_sample
     (5000, 1000, True)

@@ -46,6 +46,12 @@ def attach(
         rho, gamma, recenter, max_prox: as for `HiBSA`. No scheduler affects them.
         capturable: as for `HiBSA`. An optimizer with `capturable=True` implies it.
 
+    Returns:
+        An `Attachment`, whose `remove()` undoes this.
+
+    Raises:
+        TypeError: if `loss` is no loss module, or the optimizer has no step hooks.
+
     Example:
         >>> from hibsa_torch import RobustLoss
         >>> x, robust = torch.zeros(1, requires_grad=True), RobustLoss(2)

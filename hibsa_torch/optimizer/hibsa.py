@@ -65,6 +65,9 @@ class HiBSA(Optimizer):
         capturable: keep the iteration count and the schedules on the device, so that `step()` can
             be captured in a CUDA graph or compiled whole. Rates that change must be tensors there.
 
+    Raises:
+        ValueError, TypeError: if an option is out of range, or does not suit the side it is for.
+
     Attributes:
         iteration: the number of steps taken.
         skipped: the number of steps that `nonfinite="skip"` left out since construction.
@@ -206,6 +209,10 @@ class HiBSA(Optimizer):
 
         Returns:
             What `closure` returned first, or None without it.
+
+        Raises:
+            RuntimeError: if a loss module's weights cannot move, as in eval mode.
+            FloatingPointError: for a NaN or inf gradient, with `nonfinite="raise"`.
         """
         if torch.compiler.is_compiling():
             return self._compiled_step(closure, max_closure, scaler)
@@ -363,8 +370,9 @@ class HiBSA(Optimizer):
 
     @torch.no_grad()
     def stationarity_gap(self, closure: Closure, *, lr: float = 1.0, rho: float = 1.0) -> Tensor:
-        """Return the norm of the prox-gradient residuals (16), with no beta or gamma term.
+        """Return how far x and y are from a stationary point, which has a gap of zero.
 
+        It is the norm of both sides' prox-gradient residuals at these steps: the paper's (16).
         Calls the closure once, and leaves parameters, gradients and state as they were.
         """
         return self._begin(closure).gap(positive("lr", lr), positive("rho", rho))
@@ -410,7 +418,11 @@ class HiBSA(Optimizer):
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the state. Proxes, surrogates and custom schedules stay this optimizer's own."""
+        """Restore the state. Proxes, surrogates and custom schedules stay this optimizer's own.
+
+        Raises:
+            ValueError: if it is of another model or a later release. Nothing is then changed.
+        """
         state_dict = dict(state_dict)
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict

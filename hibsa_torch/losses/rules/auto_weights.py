@@ -27,7 +27,7 @@ def init(like: Tensor) -> State:
 
 
 def update(state: State, batch: Groups) -> tuple[Tensor, State]:
-    """The weights are in no hurry, so they do not look ahead."""
+    """The weights move once in several steps, so they do not look ahead."""
     return state["weights"], state
 
 
