@@ -4,9 +4,6 @@ PYTEST := -m pytest -n 2 --dist loadgroup
 
 OLDEST_TORCH := 2.5.1
 DOC_TOOLS := "mkdocs>=1.6,<2" mkdocs-material "mkdocstrings[python]"
-# These need the `test` extra alone.
-CORE_TESTS := $(addprefix tests/,optimizer losses prox solvers problems mnist \
-	$(patsubst %,test_%.py,devices evaluation packaging perturbation plotting refit sampler schedules theory))
 OLDEST_TESTS := $(addprefix tests/,optimizer losses prox solvers problems \
 	$(patsubst %,test_%.py,checkpoint_format perturbation schedules theory) \
 	$(patsubst %,stacks/test_%.py,compile distributed meta_device mixed_precision))
@@ -17,14 +14,13 @@ mnist: .venv/.mnist-installed
 	$(BIN)/hibsa mnist $(ARGS)
 
 test: .venv/.test-installed
-	$(BIN)/python $(PYTEST) $(CORE_TESTS) $(ARGS)
+	$(BIN)/python $(PYTEST) --core -m "not slow" $(ARGS)
 
 # Also the trainers, other optimizers, several ranks, notebooks and benchmarks.
 test-all: test test-rest
 
-# One test of the sampler needs torchdata.
 test-rest: .venv/.dev-installed
-	$(BIN)/python $(PYTEST) $(addprefix --ignore ,$(filter-out %sampler.py,$(CORE_TESTS))) $(ARGS)
+	$(BIN)/python $(PYTEST) -m slow $(ARGS)
 
 # The core on the oldest supported torch. Pass PYTHON=python3.10 for the oldest Python too.
 test-oldest: .venv-oldest/.installed

@@ -19,16 +19,34 @@ def _seeded():
 
 # These run once on each device, which is then torch's default one.
 ON_EACH_DEVICE = {"optimizer", "losses", "solvers", "test_perturbation.py"}
+# All tests in these are slow, or need more than the `test` extra.
+BEYOND_THE_CORE = {"stacks", "trainers"} | {
+    f"test_{name}.py"
+    for name in ("benchmarks", "checkpoint_format", "docs", "gpu_report", "mnist_benchmark")
+}
 
 
 def pytest_addoption(parser):
+    parser.addoption("--core", action="store_true", help="do not even import the other tests")
     parser.addoption("--device", help="run only the device tests, and only on this device")
     parser.addoption("--shard", default="0/1", help="run every n-th test from the i-th, as i/n")
 
 
+def _place(node):
+    return node.path.relative_to(Path(__file__).parent).parts[0]
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (config.getoption("core") and collection_path.name in BEYOND_THE_CORE) or None
+
+
+def pytest_itemcollected(item):
+    if _place(item) in BEYOND_THE_CORE:
+        item.add_marker("slow")
+
+
 def _on_each_device(node):
-    place = node.path.relative_to(Path(__file__).parent).parts[0]
-    return place in ON_EACH_DEVICE and not node.get_closest_marker("host_only")
+    return _place(node) in ON_EACH_DEVICE and not node.get_closest_marker("host_only")
 
 
 def pytest_generate_tests(metafunc):

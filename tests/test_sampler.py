@@ -130,6 +130,7 @@ def test_a_pass_after_a_peek_is_whole_and_fresh(workers):
 @pytest.mark.parametrize("workers", [0, 1])
 @pytest.mark.parametrize("stop", [3, 12, 24, 33])
 @pytest.mark.parametrize("follows", [False, True])
+@pytest.mark.slow
 def test_torchdata_resumes_it(workers, stop, follows):
     stateful = pytest.importorskip("torchdata.stateful_dataloader").StatefulDataLoader
 

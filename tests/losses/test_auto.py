@@ -53,6 +53,7 @@ def rosen_suzuki(x):
         (lambda: ConstrainedLoss(1), lambda x: ((x - 3) @ (x - 3), x - 1), [300.0], [1, 4]),
     ],
 )
+@pytest.mark.slow
 def test_exact_gradients_reach_the_optimum(module, arguments, x0, expected):
     assert_near(run(module(), arguments, x0, 0.02, 2500)[: len(expected)], expected, 1e-3)
 
@@ -211,6 +212,7 @@ def test_each_of_fifty_groups_counts_four_standard_errors_higher(unit_of_sample_
     assert robust.weights[25:].sum() > robust.weights[:25].sum()
 
 
+@pytest.mark.slow
 def test_noise_in_a_slack_constraint_does_not_bias_x():
     end = run(ConstrainedLoss(1), lambda x: (x @ x, x - 0.3 + torch.randn(1)), [-1.2], 0.01, 2000)
     assert abs(end[0]) < 0.02

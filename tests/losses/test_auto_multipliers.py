@@ -86,6 +86,7 @@ def test_plain_sgd_stays_at_the_kkt_point(start, lr):
     assert_near(train(ConstrainedLoss(1), x, terms, 1500, lr=lr)[1200:, 0], [1] * 300, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_equality_needs_no_penalty_where_the_loss_is_concave():
     x, lagrangian = leaf([0.0]), ConstrainedLoss(0, 1)
     train(lagrangian, x, lambda _: (-4 * x @ x, {"equalities": x - 0.5}), 2400, lr=0.01)
@@ -191,6 +192,7 @@ def test_many_constraints_resume_to_the_same_bits_between_readings(indexed):
         lambda x: {"inequalities": [-x, x - 1e9], "measured": [x.tanh().item() + 1, -1]},
     ],
 )
+@pytest.mark.slow
 def test_a_run_that_fails_says_so_soon_after_its_violation_stops_falling(constraints):
     x, lagrangian = leaf([3.0]), ConstrainedLoss(2)
     opt = with_adam(x, lagrangian, 0.05)

@@ -54,6 +54,7 @@ def train(lagrangian, constraints, steps=600, **options):
         lambda values, members: {"bound": values} if members.any() else {},
     ],
 )
+@pytest.mark.slow
 def test_a_constraint_that_cannot_be_evaluated_is_left_out(mean, rho):
     lagrangian = ConstrainedLoss(["bound"])
     x = train(lagrangian, lambda x, step: mean(x - 1, torch.tensor([step != 5])), 1500, rho=rho)
@@ -95,6 +96,7 @@ def test_the_penalty_by_hand():
     assert_near(values.grad, [1 + 8, 1, -1 - 12])
 
 
+@pytest.mark.slow
 def test_the_penalty_settles_a_problem_that_is_not_convex():
     x, lagrangian = leaf([0.0]), ConstrainedLoss(equalities=1, penalty=20.0)
     opt = HiBSA([x], lagrangian, lr=0.01)
@@ -104,6 +106,7 @@ def test_the_penalty_settles_a_problem_that_is_not_convex():
 
 
 @pytest.mark.parametrize("rho", [None, "auto"])
+@pytest.mark.slow
 def test_one_constraint_for_each_sample_reaches_the_kkt_point(rho):
     targets, x, bounds = torch.linspace(0, 3, 12).double(), leaf([0.0] * 12), ConstrainedLoss(12)
     opt = HiBSA([x], bounds, 0.2, rho, recenter=0.2)
@@ -154,6 +157,7 @@ def test_the_work_for_indexed_constraints_follows_the_batch():
         (lambda x: x - 4 + 3 * torch.randn(1), 1, "too large"),
     ],
 )
+@pytest.mark.slow
 def test_warnings(constraint, rho, message):
     x, lagrangian = leaf([0.0]), ConstrainedLoss(["cost"])
     opt = HiBSA(torch.optim.Adam([x], 0.05), lagrangian, rho=rho)

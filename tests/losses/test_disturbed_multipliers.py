@@ -9,6 +9,7 @@ from tests.helpers import assert_near, leaf
 
 @pytest.mark.parametrize("when", [0, 1, 2, 20, 330])
 @pytest.mark.parametrize("where", ["constraint", "slack", "loss"])
+@pytest.mark.slow
 def test_one_outlier_is_soon_forgotten(where, when):
     torch.manual_seed(0)
     x, lagrangian = leaf([2.0, 2.0]), ConstrainedLoss(2)

@@ -78,6 +78,7 @@ def test_a_settled_run_from_an_older_file_answers_a_new_gap():
 
 
 @pytest.mark.parametrize(("groups", "reference"), [(2, None), (8, 0)])
+@pytest.mark.slow
 def test_a_long_run_of_heavy_tails_does_not_freeze_the_weights(groups, reference):
     ids = torch.arange(32) % groups
 

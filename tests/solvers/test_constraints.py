@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 @pytest.mark.parametrize(("unit", "x_unit"), [(1, 1), (1e4, 1), (1e-4, 1), (1, 1e3), (1, 1e-3)])
 @pytest.mark.parametrize("operator", [None, lambda v, step: v], ids=["model step", "envelope"])
+@pytest.mark.slow
 def test_rosen_suzuki(unit, x_unit, operator):
     units = torch.tensor([unit, 1, 1])
     result = minimax(
