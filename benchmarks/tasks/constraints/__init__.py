@@ -20,7 +20,7 @@ TASKS = {
     "codec": Task(generative.codec, "distortion", 1e-4, "GECO", 0.003),
     "radio": Task(engineering.radio, "sum rate", 0.01, "penalty", 30.0, maximize=True),
     "dispatch": Task(engineering.dispatch, "cost", 1e-3, "augmented Lagrangian", 3e-3),
-    "least-norm": Task(classifiers.least_norm, "norm", 1e-4, "penalty", 0.03),
+    "least-norm": Task(classifiers.least_norm, "norm", 3e-3, "penalty", 3.0),
 }
 # These took no part in the design of rho="auto".
 SET_ASIDE = ("poisson", "gates-equal", "sac", "codec", "radio")
