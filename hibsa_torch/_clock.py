@@ -76,6 +76,14 @@ def is_capturing() -> bool:
         return False
 
 
+def refuse_capture(owner: str) -> None:
+    if is_capturing():
+        raise RuntimeError(
+            "a captured step would repeat today's gamma and iteration count for ever; "
+            f"pass capturable=True to {owner}"
+        )
+
+
 def undone_if(skipped: Tensor, tensors: list[Tensor]) -> Callable[[], None]:
     """Return a function that brings back the tensors' present values where `skipped` holds."""
     alike: dict[Any, list[Tensor]] = {}
@@ -85,9 +93,8 @@ def undone_if(skipped: Tensor, tensors: list[Tensor]) -> Callable[[], None]:
 
     def undo() -> None:
         for same, old in zip(alike.values(), before, strict=True):
-            kept = torch.where(
-                skipped.to(old.device), old, torch.cat([t.reshape(-1) for t in same])
-            )
+            now = torch.cat([tensor.reshape(-1) for tensor in same])
+            kept = torch.where(skipped.to(old.device), old, now)
             parts = zip(kept.split([tensor.numel() for tensor in same]), same, strict=True)
             torch._foreach_copy_(same, [part.view(tensor.shape) for part, tensor in parts])
 

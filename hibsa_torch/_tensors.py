@@ -70,10 +70,8 @@ def to_tensor(value: Any, device: str | None = None) -> Tensor:
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"a list holds arrays of shapes {[tuple(p.shape) for p in parts]}")
         return torch.stack(together(parts))
-    is_complex = torch.as_tensor(value, device=device).is_complex()
-    return torch.as_tensor(
-        value, dtype=torch.cdouble if is_complex else torch.double, device=device
-    )
+    dtype = torch.cdouble if torch.as_tensor(value, device=device).is_complex() else torch.double
+    return torch.as_tensor(value, dtype=dtype, device=device)
 
 
 def _holds_arrays(value: Any) -> bool:

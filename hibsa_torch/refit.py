@@ -170,9 +170,8 @@ class _Fit:
         each = cross_entropy(outputs, self.labels.expand(len(outputs), -1), reduction="none")
         right, losses = outputs.argmax(1) == self.labels, self._means(each, self.held_out)[measured]
         accuracies = self._means(right, self.held_out).masked_fill(~measured, 1)
-        return _Judgement(
-            (losses.max() + losses.mean()).nan_to_num(math.inf).item(), accuracies, right
-        )
+        loss = (losses.max() + losses.mean()).nan_to_num(math.inf).item()
+        return _Judgement(loss, accuracies, right)
 
     def is_better(self, new: _Judgement, old: _Judgement) -> bool:
         gain, worst = new.accuracies.min() - old.accuracies.min(), old.accuracies.argmin()
@@ -196,9 +195,8 @@ class _Fit:
         return minimax_by_gradients(losses, start / unit, used, **effort).x * unit
 
     def _outputs(self, weights: Tensor) -> Tensor:
-        return self.as_classes(
-            (weights.flatten(0, 1) @ self.columns).unflatten(0, weights.shape[:2])
-        )
+        logits = weights.flatten(0, 1) @ self.columns
+        return self.as_classes(logits.unflatten(0, weights.shape[:2]))
 
     def as_classes(self, logits: Tensor) -> Tensor:
         return pad(logits, (0, 0, 1, 0)) if self.logits == 1 else logits

@@ -157,9 +157,8 @@ class GroupBalancedSampler(PlainParts, Sampler[list[int]]):
             ValueError: if it was saved with other data, another seed or another batch size.
         """
         is_unspared = bool(self._spared and self._unspared) and state["spared_groups"] == 0
-        for name, ours in (
-            self._identity() | ({"spared_groups": 0} if is_unspared else {})
-        ).items():
+        identity = self._identity() | ({"spared_groups": 0} if is_unspared else {})
+        for name, ours in identity.items():
             if state[name] != ours:
                 raise ValueError(f"the state was saved with {name}={state[name]}, not {ours}")
         if is_unspared:

@@ -18,10 +18,10 @@ from ..prox.base import ProxLike
 from ..updates import apply_prox
 from .advice.constraints import ConstraintAdvice, Look
 from .inputs.checks import Checks
-from .inputs.constraint_layout import Layout, flat_values, measurements, per_constraint
+from .inputs.constraint_layout import Layout, flat_values, is_given, measurements, per_constraint
 from .inputs.unevaluated import shield
 from .ledger import Driver, PendingBatch, Totals, Update
-from .reading import Reader
+from .reading import Reader, Reading
 from .rules import auto_multipliers, multiplier_unit, multipliers
 from .rules.multipliers import Constraints
 from .weighted import WeightedLoss
@@ -109,9 +109,8 @@ class ConstrainedLoss(WeightedLoss):
             self._given_unit, self._needs_probes = given.nan_to_num(0), bool(given.isnan().any())
         if initial is not None:
             self._initial = start = per_constraint("initial", initial, self._layouts, 0.0)
-            wrong = ~start.isfinite() | (
-                start.abs() > (math.inf if self._cap is None else self._cap)
-            )
+            most = math.inf if self._cap is None else self._cap
+            wrong = ~start.isfinite() | (start.abs() > most)
             wrong[: self.inequalities] |= start[: self.inequalities] < 0
             for entry in wrong.nonzero()[:1, 0].tolist():
                 raise ValueError(
@@ -159,7 +158,7 @@ class ConstrainedLoss(WeightedLoss):
         if values.requires_grad and not torch.compiler.is_compiling():
             shield(parts, evaluated.all())
         seen, counts = values.detach(), holders
-        if not (isinstance(measured, tuple) and not measured):
+        if is_given(measured):
             seen = measurements(measured, given.detach(), self._layouts, place is not None)
             seen = seen if outside is None else seen.masked_fill(outside, torch.nan)
             seen, counts = seen.nan_to_num(0, 0, 0), seen.isfinite().to(given.dtype)
@@ -179,10 +178,9 @@ class ConstrainedLoss(WeightedLoss):
         lagrangian, pulls = self._lagrangian(loss, values, weights, batch.values, totals.place, own)
         readings = None
         if self._reads and values.requires_grad and self._reader.is_due(self.statistics["shared"]):
-            column = int(
-                place is not None and not (isinstance(equalities, tuple) and not equalities)
-            )
-            readings = self._watch(lagrangian, (loss, values), pulls, update, column)
+            column = int(place is not None and is_given(equalities))
+            reading = self._watch(lagrangian, (loss, values), pulls, update)
+            readings = None if reading is None else {column: reading}
         return self._ledger.record(lagrangian, PendingBatch(totals, update, readings))
 
     def is_met(self, tolerance: float | None = None) -> bool:
@@ -270,9 +268,8 @@ class ConstrainedLoss(WeightedLoss):
         self._low = -self._high
         self._low[: self.inequalities].zero_()
         self._is_equality = torch.arange(len(like), device=like.device) >= self.inequalities
-        self._unit = (
-            torch.zeros_like(like) if self._given_unit is None else self._given_unit.to(like)
-        )
+        unit = self._given_unit
+        self._unit = torch.zeros_like(like) if unit is None else unit.to(like)
         self._checks = Checks()
         self._scratch = like.new_zeros(_VALUE_ROWS, len(like))
 
@@ -303,19 +300,13 @@ class ConstrainedLoss(WeightedLoss):
         return self.auto and self._needs_probes
 
     def _watch(
-        self,
-        whole: Tensor,
-        branches: tuple[Tensor, Tensor],
-        pulls: Tensor,
-        update: Update,
-        kind: int,
-    ) -> dict[int, Any] | None:
+        self, whole: Tensor, branches: tuple[Tensor, Tensor], pulls: Tensor, update: Update
+    ) -> Reading | None:
         batch, held = update.observation, update.observation.holders > 0
         seed = pulls * held * multiplier_unit.relative_slopes(update.state, batch)
         square = seed.to(widest(seed.device)).square().sum() / held.sum()
         ranks = world_size(self.distributed)
-        reading = self._reader.watch(whole, branches, self._ledger.trained(), square, ranks)
-        return None if reading is None else {kind: reading}
+        return self._reader.watch(whole, branches, self._ledger.trained(), square, ranks)
 
     def _exchanged(self, totals: Totals) -> tuple[Totals, slice]:
         """Pool the totals over the ranks, and in the same collective the last step's readings."""
@@ -441,8 +432,6 @@ def _moves(param: Tensor) -> bool:
 
 
 def _largest(rates: list[Any], like: Tensor) -> Tensor:
-    tensors = [
-        moved(r.reshape(()), like.device, like.dtype) for r in rates if isinstance(r, Tensor)
-    ]
+    tensors = [moved(r.reshape(()), like.device, like.dtype) for r in rates if torch.is_tensor(r)]
     largest = max([0.0, *(rate for rate in rates if not isinstance(rate, Tensor))])
     return torch.stack([torch.full_like(like, largest), *tensors]).amax()

@@ -88,13 +88,10 @@ class StoredLoss(PlainParts, Placed):
         rule = self._auto_rule if saved["auto"] else self._fixed_rule
         fresh = _as_saved(self._fresh_statistics(rule))
         optional = fresh.keys() if may_lack_statistics else self._optional_statistics
+        statistics = {n: fresh[n] for n in optional if n in fresh} | saved["statistics"]
         for part, given, own in (
             ("loss_state", saved["buffers"], dict(self.named_buffers(recurse=False))),
-            (
-                "auto_state",
-                {n: fresh[n] for n in optional if n in fresh} | saved["statistics"],
-                fresh,
-            ),
+            ("auto_state", statistics, fresh),
         ):
             wrong = [n for n in own if n not in given or given[n].shape != own[n].shape]
             wrong += given.keys() - own.keys() if part == "loss_state" else ()
@@ -265,7 +262,7 @@ class StoredLoss(PlainParts, Placed):
 
     @property
     def _rule(self) -> Rule:
-        raise NotImplementedError
+        return self._auto_rule if self.auto else self._fixed_rule
 
     def note_overwritten(self) -> None:
         """Forget what the host knows, since the state is now that of another time or rank."""

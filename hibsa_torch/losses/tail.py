@@ -46,9 +46,8 @@ def tail_loss(losses: Any, share: float, *, distributed: Ranks = True) -> Tensor
     padded = torch.nn.functional.pad(losses.detach(), (0, longest - len(losses)))
     (everyone,), own = concatenated([padded], distributed)
     # DDP and FSDP average the ranks' gradients, and the tail needs their sum.
-    mine = torch.where(
-        losses.isfinite(), losses.detach() + ranks * (losses - losses.detach()), losses
-    )
+    steeper = losses.detach() + ranks * (losses - losses.detach())
+    mine = torch.where(losses.isfinite(), steeper, losses)
     everyone = torch.cat([everyone[: own.start], mine, everyone[own.start + len(losses) :]])
     is_real = torch.arange(longest, device=sizes.device) < sizes[:, None]
     return _mean_of_worst(everyone[is_real.flatten()], share)

@@ -10,7 +10,7 @@ from .._ranks import Ranks, concatenated, summed, world_size
 from .._tensors import Scalar
 from ..prox.base import ProxLike, check_prox
 from .ledger import Driver, Ledger, PendingBatch, Totals, Update
-from .rules.rule import Rule, StepEnd
+from .rules.rule import StepEnd
 from .stored import StoredLoss
 
 
@@ -130,10 +130,6 @@ class WeightedLoss(StoredLoss):
     @staticmethod
     def _for_pooling(*rows: Tensor) -> tuple[Tensor, ...]:
         return rows
-
-    @property
-    def _rule(self) -> Rule:
-        return self._auto_rule if self.auto else self._fixed_rule
 
     def _prox(self) -> Any:
         return self.prox if self.max_prox is None else self.max_prox

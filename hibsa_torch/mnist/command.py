@@ -33,9 +33,8 @@ _SETTINGS_HELP = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     source = parser.add_mutually_exclusive_group().add_argument
-    source(
-        "--data", type=_path, metavar="PATH", help="folder, zip, .npz or .csv (default: download)"
-    )
+    text = "folder, zip, .npz or .csv (default: download)"
+    source("--data", type=_path, metavar="PATH", help=text)
     source("--sample", action="store_true", help="use the small sample that ships in the package")
     add("--dataset", metavar="NAME", help="which one to take, if --data holds several")
     add("--device", default="cpu", help="torch device (default: cpu)")
@@ -46,13 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", type=_path, metavar="FILE", help="write the results here")
     add("--plot", type=_path, metavar="FILE", help="draw accuracy, weights and gap here")
     add("--checkpoint", type=_path, metavar="FILE", help="save the run here as it goes")
-    add(
-        "--checkpoint-every",
-        type=int,
-        default=500,
-        metavar="N",
-        help="steps between saves (default: 500)",
-    )
+    text = "steps between saves (default: %(default)s)"
+    add("--checkpoint-every", type=int, default=500, metavar="N", help=text)
     add("--resume", action="store_true", help="go on from --checkpoint, if that file exists")
     add("--quiet", action="store_true", help="show no progress")
 
@@ -89,14 +83,11 @@ def run(args: argparse.Namespace) -> int:
         training.check_ranks_agree()
         if args.resume and rank == 0:
             verified = f"Verified {args.checkpoint}. " * resuming
-            print(
-                f"{verified}Starting at step {training.steps_done} of {settings.steps}",
-                file=sys.stderr,
-            )
+            start = f"Starting at step {training.steps_done} of {settings.steps}"
+            print(verified + start, file=sys.stderr)
         if not _train(training, args, data.name, rank):
-            saved = (
-                f"; go on with --checkpoint {args.checkpoint} --resume" if args.checkpoint else ""
-            )
+            remedy = f"; go on with --checkpoint {args.checkpoint} --resume"
+            saved = remedy if args.checkpoint else ""
             print(f"Stopped at step {training.steps_done}{saved}", file=sys.stderr)
             return INTERRUPTED
     if rank == 0:
@@ -118,9 +109,8 @@ def _check_files(args: argparse.Namespace) -> None:
         raise ValueError(f"{args.checkpoint} exists: add --resume, or remove it to start afresh")
     if args.plot:
         report.check_plot_format(args.plot)
-    paths = {
-        f"--{name}": path for name in ("json", "plot", "checkpoint") if (path := vars(args)[name])
-    }
+    outputs = {"--json": args.json, "--plot": args.plot, "--checkpoint": args.checkpoint}
+    paths = {flag: path for flag, path in outputs.items() if path}
     named = paths | ({"--data": args.data} if args.data else {})
     if len({os.path.realpath(path) for path in named.values()}) < len(named):
         raise ValueError(f"{', '.join(named)} must name different files")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -57,9 +58,5 @@ class BalancedSampler:
         self._per_group = per_group
 
     def draw(self) -> Tensor:
-        return torch.cat(
-            [
-                members[torch.randint(len(members), (self._per_group,), generator=self.generator)]
-                for members in self._members
-            ]
-        )
+        places = partial(torch.randint, size=(self._per_group,), generator=self.generator)
+        return torch.cat([members[places(len(members))] for members in self._members])

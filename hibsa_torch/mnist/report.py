@@ -38,32 +38,20 @@ def summarize(training: Training, data: Dataset) -> dict[str, Any]:
 
 
 def as_text(summary: dict[str, Any]) -> str:
+    origin = "" if summary["is_sample"] else f"{summary['dataset']}, from "
     lines = [
-        f"Data: {_described(summary)}",
+        f"Data: {origin}{summary['data']}",
         "domain      train images  test images  train accuracy  test accuracy  weight",
     ]
-    columns = (
-        "domains",
-        "train_images",
-        "test_images",
-        "train_accuracy",
-        "test_accuracy",
-        "weights",
-    )
+    by_split = [f"{split}_{what}" for what in ("images", "accuracy") for split in ("train", "test")]
+    columns = ("domains", *by_split, "weights")
     for row in zip(*(summary[column] for column in columns), strict=True):
         lines.append("{:10}  {:12,}  {:11,}  {:14.4f}  {:13.4f}  {:6.3f}".format(*row))
     on_sample = " (on the sample)" if summary["is_sample"] else ""
-    lines.append(
-        f"Worst-domain test accuracy: {summary['worst_domain_test_accuracy']:.4f}{on_sample}"
-    )
+    worst = summary["worst_domain_test_accuracy"]
+    lines.append(f"Worst-domain test accuracy: {worst:.4f}{on_sample}")
     lines.append(f"Stationarity gap: {summary['stationarity_gap']:.2e}")
     return "\n".join(lines)
-
-
-def _described(summary: dict[str, Any]) -> str:
-    return (
-        summary["data"] if summary["is_sample"] else f"{summary['dataset']}, from {summary['data']}"
-    )
 
 
 def is_summary(path: Path) -> bool:
@@ -78,9 +66,8 @@ def is_plot(path: Path) -> bool:
     try:
         return pyplot().imread(path).shape[:2] == (round(HEIGHT * DPI), WIDTH * DPI)
     except (OSError, SyntaxError):
-        return bool(
-            re.search(rf"{WIDTH * 72}\D.{{0,20}}{HEIGHT * 72:g}".encode(), path.read_bytes())
-        )
+        size = rf"{WIDTH * 72}\D.{{0,20}}{HEIGHT * 72:g}"
+        return bool(re.search(size.encode(), path.read_bytes()))
 
 
 def check_plot_format(path: Path) -> None:

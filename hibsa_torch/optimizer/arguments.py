@@ -14,6 +14,10 @@ Options = dict[str, Any]
 DEFAULT_STEP = 0.01
 
 
+def without(options: Options, *keys: str | None) -> Options:
+    return {key: value for key, value in options.items() if key not in keys}
+
+
 def items_of(name: str, given: Any) -> list[Any]:
     """List what torch accepts as `params`, and optimizers and loss modules, alone or in a list."""
     if is_optimizer(given) or (isinstance(given, nn.Module) and not isinstance(given, Iterable)):

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 
-from .._clock import is_capturing, runs_on_device, undone_if, weight_on_device
+from .._clock import refuse_capture, runs_on_device, undone_if, weight_on_device
 from .._ranks import world_size
 from ..losses.weighted import WeightedLoss
 from ..prox.base import ProxLike
 from ..schedules import PowerLaw, Schedule
 from . import arguments, wrappable, wrapped
-from .arguments import Options
+from .arguments import Options, without
 from .groups import loss_block
 from .saving import described, saved_on_host
 
@@ -187,21 +187,13 @@ class Attachment:
         if self.iteration:
             first = state_dict["param_groups"][0]
             block = self._block
-            settings = (
-                block.options["lr"],
-                described(block.schedule),
-                block.weight,
-                block.recenter,
-            )
+            settings = block.options["lr"], described(block.schedule), block.weight, block.recenter
             own = (type(self.loss).__name__, self.iteration, saved_on_host(self.loss), settings)
             first[_SAVED] = (*first.get(_SAVED, ()), own)
 
     def _before_load(self, _optimizer: Any, state_dict: dict[str, Any]) -> None:
         first, *groups = state_dict["param_groups"]
-        first = {key: value for key, value in first.items() if key != _SAVED} | self._take_saved(
-            first
-        )
-        state_dict["param_groups"] = [first, *groups]
+        state_dict["param_groups"] = [without(first, _SAVED) | self._take_saved(first), *groups]
 
     def _take_saved(self, group: Options) -> Options:
         """Check and keep this loss's entry of a saved group. Return the other losses'."""
@@ -226,9 +218,8 @@ class Attachment:
         saved, self._saved = self._saved, None
         if saved is not None:
             if self._block.is_default:
-                self._block = block = loss_block(
-                    self.loss, {}, self._given | self._saved_settings, 1
-                )
+                settings = self._given | self._saved_settings
+                self._block = block = loss_block(self.loss, {}, settings, r=1)
                 block.is_default = True
                 self.loss.drive(self, block.auto, block.prox, counts=True)
             self.iteration = saved[1]
@@ -254,11 +245,8 @@ class Attachment:
             # The hook runs for each layer, and under DeepSpeed for each group.
             ledger.watch.step(recorded=False)
             return
-        if is_capturing() and not self._capturable:
-            raise RuntimeError(
-                "a captured step would repeat today's gamma and iteration count for ever; "
-                "pass capturable=True to attach"
-            )
+        if not self._capturable:
+            refuse_capture("attach")
         if overflow is not None and not runs_on_device(block.schedule):
             if overflow.item():
                 loss.skip_step()

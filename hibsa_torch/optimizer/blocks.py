@@ -14,7 +14,7 @@ from ..prox.base import check_prox
 from ..schedules import DEFAULT_GAMMA, value_at
 from ..updates import checked_inner_steps
 from . import wrappable
-from .arguments import Options, checked_step, described, is_auto
+from .arguments import Options, checked_step, described, is_auto, without
 
 # This removes the bias of the paper's pull towards zero, and keeps its damping.
 DEFAULT_RECENTER = 0.02
@@ -31,6 +31,7 @@ _KEYS = {
 }
 _CODE = {"prox": "prox", "surrogate": "surrogate"}
 _OF_CONSTRUCTOR = ("min_prox", "max_prox", "min_surrogate", "max_surrogate")
+_ALL_KEYS = {*_KEYS[False], *_KEYS[True], *_CODE, *_OF_CONSTRUCTOR}
 _ASK_FOR_THE_PAPER = ("lr", "schedule", "recenter")
 _OF_TORCH = ("momentum", "weight_decay", "betas")
 
@@ -78,13 +79,11 @@ class Block:
         self.own_maximize = options.get("maximize") if wraps else None
         self.state: dict[Any, Any] = defaultdict(dict)
         self._shown: Options = {}
-        given = {key: value for key, value in options.items() if key != "maximize"}
+        given = without(options, "maximize")
         settings = defaults | self._settings_in(given)
         if loss is not None and is_auto(settings["schedule"]):  # which rho="auto" implies
             if not (settings["lr"] is None or is_auto(settings["lr"])):
-                raise ValueError(
-                    f"a loss module with rho={settings['lr']} needs a number for gamma"
-                )
+                raise ValueError(f"a loss with rho={settings['lr']} needs a number for gamma")
             settings["schedule"] = None
         if wraps and maximize and settings["recenter"] and settings["schedule"] is None:
             raise ValueError(
@@ -103,11 +102,7 @@ class Block:
         self._refuse_under_auto(self._settings_in(given), self.auto)
         self.take(self.checked(settings, r))
         self._numbers = ("gamma", "recenter", "inner_steps") if maximize else ("beta",)
-        ours = (
-            {*_KEYS[False], *_KEYS[True], *_CODE, *_OF_CONSTRUCTOR}
-            - self.theirs
-            - set(self._numbers)
-        )
+        ours = _ALL_KEYS - self.theirs - set(self._numbers)
         self._taken_out = frozenset(ours if wraps or maximize else {*ours, "momentum", "betas"})
 
     @property
@@ -192,7 +187,7 @@ class Block:
         if is_auto(settings["schedule"]) and not is_auto(vars(self).get("schedule", "auto")):
             for param in (param for param in self.params if "center" in self.state.get(param, ())):
                 self.state[param]["center"].copy_(param.detach())
-        vars(self).update({name: value for name, value in settings.items() if name != "lr"})
+        vars(self).update(without(settings, "lr"))
         if "lr" in settings:
             self.options["lr"] = settings["lr"]
 
@@ -222,9 +217,8 @@ class Block:
 
     def as_its_own(self, options: Options) -> Options:
         """Return a copy of the group as the wrapped optimizer would have it without us."""
-        ours = self._shown.keys() - {"params"}
         own = {} if self.own_maximize is None else {"maximize": self.own_maximize}
-        return {key: value for key, value in options.items() if key not in ours} | own
+        return without(options, *(self._shown.keys() - {"params"})) | own
 
     def read(self) -> None:
         """Adopt or refuse what has been written into the group."""
@@ -238,10 +232,9 @@ class Block:
             self._adopt(written)
 
     def _adopt(self, written: Options) -> None:
-        if written.pop("maximize", self.maximize) != self.maximize:
-            raise ValueError("a group's 'maximize' cannot change; add a new group instead")
-        if written.pop("loss", self._shown.get("loss")) != self._shown.get("loss"):
-            raise ValueError("a group's 'loss' cannot change; add a new group instead")
+        for key in ("maximize", "loss"):
+            if key in written and written.pop(key) != self._shown[key]:
+                raise ValueError(f"a group's {key!r} cannot change; add a new group instead")
         old, new = self._shown["params"], written.pop("params", self.params)
         if old and set(map(id, new)).isdisjoint(map(id, old)):
             callers.refuse_deepspeed()
@@ -295,6 +288,4 @@ def _completed(settings: Options, wraps: bool, loss: WeightedLoss | None) -> Opt
         defaults |= loss.group_defaults
     elif is_auto(settings["schedule"]) or (not wraps and settings["schedule"] is None):
         defaults["recenter"] = DEFAULT_RECENTER
-    return settings | {
-        name: value for name, value in defaults.items() if settings.get(name) is None
-    }
+    return settings | {name: defaults[name] for name in defaults if settings.get(name) is None}

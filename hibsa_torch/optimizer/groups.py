@@ -13,7 +13,7 @@ from .._clock import Clock
 from .._ranks import Ranks, is_sharded
 from ..losses.weighted import WeightedLoss
 from . import arguments, wrappable, wrapped
-from .arguments import Options
+from .arguments import Options, without
 from .blocks import Block
 from .mistakes import RhoKeeper, StuckYDetector, check_inner_step
 from .plain import entry_of
@@ -90,9 +90,8 @@ class Groups:
                 if block.maximize and "betas" in self.defaults:  # OneCycleLR looks in every group
                     block.options.setdefault("betas", self.defaults["betas"])
             else:
-                self._wrapped_settings.setdefault(
-                    block.optimizer, (block.maximize, block.settings())
-                )
+                settings = block.maximize, block.settings()
+                self._wrapped_settings.setdefault(block.optimizer, settings)
             block.show()
         self._sort()
         self.rho_keeper.note(blocks)
@@ -108,7 +107,7 @@ class Groups:
         if given.get("maximize") or not optimizers:
             self.adopt([self._own_block(dict(given), self.blocks)])
             return
-        given = {key: value for key, value in given.items() if key != "maximize"}
+        given = without(given, "maximize")
         optimizer = given.pop("optimizer", optimizers[-1])
         if optimizer not in optimizers:
             raise ValueError(f"'optimizer' must be one that HiBSA wraps, got {optimizer!r}")
@@ -144,13 +143,13 @@ class Groups:
             block = _block_for(options, list(found))
             if block is None:
                 derived = ("betas", "momentum") if options.get("maximize") else ()
-                self.add({key: value for key, value in options.items() if key not in derived})
+                self.add(without(options, *derived))
                 block = self.blocks[-1]
             else:
                 unclaimed.remove(block)
                 # A copy's beta or gamma is a past value of any schedule.
                 stale = ("params", block.weight_name if callable(block.schedule) else None)
-                block.options.update({k: v for k, v in options.items() if k not in stale})
+                block.options.update(without(options, *stale))
             wanted.append(block)
         for block in unclaimed:
             if block.optimizer is not None:

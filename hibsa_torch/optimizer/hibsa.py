@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from .. import _callers as callers
 from .._checks import positive
-from .._clock import is_capturing, runs_on_device, undone_if, weight_on_device
+from .._clock import is_capturing, refuse_capture, runs_on_device, undone_if, weight_on_device
 from .._ranks import Ranks, world_size
 from ..prox.base import ProxLike
 from ..schedules import Schedule
@@ -216,11 +216,8 @@ class HiBSA(Optimizer):
         """
         if torch.compiler.is_compiling():
             return self._compiled_step(closure, max_closure, scaler)
-        if not self.capturable and is_capturing():
-            raise RuntimeError(
-                "a captured step would repeat today's gamma and iteration count for ever; "
-                "pass capturable=True to HiBSA, and to any optimizer that it wraps"
-            )
+        if not self.capturable:
+            refuse_capture("HiBSA, and to any optimizer that it wraps")
         with torch.set_grad_enabled(False):  # which takes half the time of no_grad
             if not (closure is max_closure is scaler is None):
                 return self._closure_step(closure, max_closure, scaler)

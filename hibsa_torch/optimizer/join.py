@@ -16,12 +16,13 @@ from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 from torch.nn.parallel import DistributedDataParallel
 
 from .._ranks import world_size
+from ..losses.ledger import Driver
 from ..losses.weighted import WeightedLoss
 from .wrappable import is_hibsa
 from .y_gradients import YGradients
 
 
-class Run(Protocol):
+class Run(Driver, Protocol):
     """A `HiBSA`'s groups, or an attachment."""
 
     clock: Any
@@ -32,9 +33,6 @@ class Run(Protocol):
 
     def learned(self) -> list[Tensor]:
         """Return y and all state that is the same on every rank."""
-
-    def trained(self) -> list[Tensor]:
-        """Return the tensors of the min side."""
 
     def min_optimizers(self) -> list[Any]:
         """Return the optimizers that only this run may step."""

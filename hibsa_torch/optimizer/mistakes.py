@@ -113,9 +113,12 @@ class StuckYDetector:
         self._verdict = Readout()
 
     def before_step(self, params: list[Tensor]) -> None:
-        if self.steps >= CHECKED_STEPS.stop or not params or is_sharded(params[0]):
-            return
-        if is_capturing():
+        if (
+            self.steps >= CHECKED_STEPS.stop
+            or not params
+            or is_sharded(params[0])
+            or is_capturing()
+        ):
             return
         now = _sample(params[0])
         if [end.shape for end in self._ends] == [now.shape] * 2:

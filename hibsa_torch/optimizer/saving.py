@@ -23,7 +23,7 @@ from ..losses.stored import SavedLoss
 from ..losses.weighted import WeightedLoss
 from ..schedules import PowerLaw
 from . import wrapped
-from .arguments import Options, is_auto
+from .arguments import Options, is_auto, without
 from .blocks import Block
 from .groups import STATELESS, Groups
 
@@ -63,7 +63,7 @@ def packed(groups: Groups) -> dict[str, Any]:
             state[index] = entry or {STATELESS: True}
         schedule = described(block.schedule)
         if block.loss is not None:
-            run = {k: v for k, v in saved_on_host(block.loss).items() if k != "buffers"}
+            run = without(dict(saved_on_host(block.loss)), "buffers")
             schedule = ("loss", run, schedule)
         description = (schedule, FORMAT_VERSION, iteration, _kind(block), _shapes(block))
         ours = dict(zip(_DESCRIPTION, description, strict=True))
@@ -168,9 +168,8 @@ def unpickled(state: dict[str, Any]) -> Groups:
     for saved in state["blocks"]:
         options, own = saved["group"], dict(saved["own_options"])
         options.clear()  # a wrapped optimizer holds this very dict
-        later = (
-            {} if saved["optimizer"] else {k: own.pop(k) for k in ("betas", "momentum") if k in own}
-        )
+        of_schedulers = () if saved["optimizer"] else ("betas", "momentum")
+        later = {key: own.pop(key) for key in of_schedulers if key in own}
         if saved["settings"]["lr"] == "auto":
             later["lr"] = own.pop("lr")
         options.update(own)
@@ -218,7 +217,7 @@ def _split(optimizer: Any, blocks: list[Block]) -> dict[Block, SavedGroup]:
             SavedGroup(block.as_its_own(options), [entries.pop(n, None) for n in options["params"]])
             for block, options in zip(blocks, saved["param_groups"], strict=True)
         ]
-        top = {key: value for key, value in saved.items() if key not in ("state", "param_groups")}
+        top = without(saved, "state", "param_groups")
         if entries or top:
             found[0].options[_REST] = {"state": entries, "top": top}
     else:
@@ -266,7 +265,7 @@ def _join(optimizer: Any, found: dict[Block, SavedGroup], loose: dict[str, Any])
         optimizer.optim.load_state_dict(local := rest["whole"]["local"])
         for block, options in zip(found, local["param_groups"], strict=False):
             own = block.as_its_own(options) | {"lr": found[block].options["lr"]}  # which is newer
-            block.options.update({k: v for k, v in own.items() if k not in ("params", "maximize")})
+            block.options.update(without(own, "params", "maximize"))
         return
     if "whole" in rest:
         optimizer.load_state_dict(rest["whole"])
@@ -276,7 +275,7 @@ def _join(optimizer: Any, found: dict[Block, SavedGroup], loose: dict[str, Any])
         entries = dict(enumerate(group.entries, first))
         first += len(entries)
         state |= {i: e for i, e in entries.items() if e is not None and not _is_mark(e)}
-        options = {key: value for key, value in group.options.items() if key != _REST}
+        options = without(group.options, _REST)
         dicts.append(block.as_its_own(_restored(block, options)) | {"params": list(entries)})
     saved = {**rest.get("top", {}), "state": state, "param_groups": dicts}
     try:
@@ -311,11 +310,7 @@ def _groups_in(state_dict: dict[str, Any]) -> list[Options]:
 
 def _nested(groups: list[Options]) -> list[Options]:
     """Move the groups that have no tensors into the first one that has."""
-    moved = {
-        str(place): {key: value for key, value in group.items() if key != "params"}
-        for place, group in enumerate(groups)
-        if not group["params"]
-    }
+    moved = {str(at): without(g, "params") for at, g in enumerate(groups) if not g["params"]}
     first, *others = (group for group in groups if group["params"])
     return [first | {_TENSORLESS: moved} if moved else first, *others]
 
@@ -372,8 +367,8 @@ def _checked_loss(loss: WeightedLoss, saved: Options) -> SavedLoss:
 def _unpacked(block: Block, saved: Options, state: dict[Any, Any]) -> SavedGroup:
     ours = {"params", "loss_state", "auto_state", _SHADOWED, _OURS, *_DESCRIPTION}
     ours |= {block.weight_name} - block.theirs
-    options = {key: value for key, value in saved.items() if key not in ours}
-    return SavedGroup(options | saved.get(_SHADOWED, {}), [state.get(k) for k in saved["params"]])
+    options = without(saved, *ours) | saved.get(_SHADOWED, {})
+    return SavedGroup(options, [state.get(key) for key in saved["params"]])
 
 
 def _restored(block: Block, saved: Options) -> Options:

@@ -204,9 +204,8 @@ class Step:
                     move_centers(block)
                 continue
             used: list[Any] = [(b, p) for b in side for p in b.params if p.grad is not None]
-            inner.observe(
-                [full_precision(*pair) for pair in used], [p.grad.to_dense() for _, p in used]
-            )
+            points = [full_precision(*pair) for pair in used]
+            inner.observe(points, [param.grad.to_dense() for _, param in used])
             for block in moving:
                 planned = len(moves.ascents)
                 if len(self._plan(side, [block], moves).ascents) == planned:

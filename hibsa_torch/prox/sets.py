@@ -76,11 +76,9 @@ class Ball(Prox):
 
 
 def lengths(vectors: Tensor) -> Tensor:
-    # The real view is several times faster than the complex norm.
-    real = (
-        torch.view_as_real(vectors.resolve_conj()).flatten(-2) if vectors.is_complex() else vectors
-    )
-    return torch.linalg.vector_norm(real, dim=-1, keepdim=True)
+    if vectors.is_complex():  # the real view is several times faster than the complex norm
+        vectors = torch.view_as_real(vectors.resolve_conj()).flatten(-2)
+    return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
 
 
 def capped_ratio(limit: Scalar, length: Tensor) -> Tensor:

@@ -134,13 +134,9 @@ def _onto_simplex_on_host(vector: Tensor, total: float) -> Tensor:
         return onto_simplex(vector, total)
     if not math.isfinite(sum(entries)):
         return onto_simplex(vector, total)
-    return vector.new_tensor(simplex_of_floats(entries, total))
-
-
-def simplex_of_floats(entries: list[float], total: float) -> list[float]:
     top = max(entries)
     excess, threshold = -total, -math.inf
     for rank, entry in enumerate(sorted(entries, reverse=True), 1):
         excess += entry - top
         threshold = max(threshold, excess / rank)
-    return [max(entry - top - threshold, 0.0) for entry in entries]
+    return vector.new_tensor([max(entry - top - threshold, 0.0) for entry in entries])

@@ -49,10 +49,8 @@ class BarrierIteration(Method):
         scale = self.f.abs() + dot(self.field.abs(), self.z.abs())
         self.product = scale.masked_fill(scale == 0, 1) / self.has_bound.sum(1)
         self.pushes = self.has_bound * self.product[:, None] / self._slacks(self.z)
-        self.stopping, self.share = (
-            Stopping(tol, relative, scale, PATIENCE),
-            torch.zeros_like(scale),
-        )
+        self.stopping = Stopping(tol, relative, scale, PATIENCE)
+        self.share = torch.zeros_like(scale)
 
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
         (x, y), (down, up) = self.problem.split(self.z), self.problem.split(self.field)
@@ -127,10 +125,5 @@ def _inside(side: Side) -> tuple[Tensor, ...]:
     low, high, rows = polyhedra.x_set(side)
     start, margin = side.start(), ((high - low) / 2).clamp(max=1)
     centre = start.clamp(low + margin, high - margin).masked_fill(rows.matrix.any(1), 0)
-    return (
-        start.lerp(side.prox(centre, 0 * start[:, 0]), INWARD),
-        low,
-        high,
-        rows.matrix,
-        rows.offsets,
-    )
+    inside = start.lerp(side.prox(centre, 0 * start[:, 0]), INWARD)
+    return inside, low, high, rows.matrix, rows.offsets

@@ -27,11 +27,9 @@ class Status(IntEnum):
     INFEASIBLE = 7
     WRONG_GRADIENT = 8
 
-
-REASONS = [
-    *("running", "converged", "max_iter", "stalled", "diverged"),
-    *("non-finite", "callback", "infeasible", "wrong-gradient"),
-]
+    @property
+    def reason(self) -> str:
+        return "max_iter" if self is Status.MAX_ITER else self.name.lower().replace("_", "-")
 
 
 class Method(Rows):
@@ -124,7 +122,8 @@ class Run:
     def result(self, best: Best | None = None, status: Tensor | None = None) -> Result:
         problem, best = self.problem, best or self.best
         dtype, status = problem.x.precision, self.status if status is None else status
-        converged, reasons = status == Status.CONVERGED, [REASONS[code] for code in status.tolist()]
+        names = [each.reason for each in Status]
+        converged, reasons = status == Status.CONVERGED, [names[code] for code in status.tolist()]
         x = problem.x.as_given(problem.x.unflatten(best.x.clone()))
         fields = problem.describe(best.y.clone(), best.excess, best.excess > best.allowed)
         y, tol = fields.pop("y"), best.tol.max().item()
@@ -175,9 +174,8 @@ class Run:
         excess, tol = problem.excess(point), self.options.tol
         gaps, rows = rounding or (torch.zeros_like(gap), torch.zeros_like(excess))
         allowed = rows[:, rows.shape[1] - excess.shape[1] :].clamp(min=tol)
-        return Best(
-            point.x, point.y, problem.value(point), gap, excess, gaps.clamp(min=tol), allowed
-        )
+        value = problem.value(point)
+        return Best(point.x, point.y, value, gap, excess, gaps.clamp(min=tol), allowed)
 
     def _is_better(self, now: Best, best: Best) -> Tensor:
         """The newest converged point wins. Before that: the least violation, maximum, or gap."""

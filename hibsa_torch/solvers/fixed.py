@@ -58,9 +58,8 @@ class FixedIteration(Method):
         self.problem, self.steps, self.tol, self.r = problem, steps, tol, 0
         names = ("lr", "beta", "min_surrogate")
         blocks = len(problem.x.blocks)
-        self.blocks = list(
-            zip(*(_for_each(n, getattr(steps, n), blocks) for n in names), strict=True)
-        )
+        options = (_for_each(name, getattr(steps, name), blocks) for name in names)
+        self.blocks = list(zip(*options, strict=True))
         # As in the optimizer, the iteration starts from the given point, feasible or not.
         starts = (side.flatten([b.start for b in side.blocks]) for side in (problem.x, problem.y))
         self.point = problem.evaluate(*starts)

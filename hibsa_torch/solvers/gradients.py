@@ -66,10 +66,8 @@ def with_gradients(problem: Problem, best: Best, converged: Tensor) -> Best:
     change = f - f.detach()
     # The set of a prox of the user's own may move, and its penalty is not in the value.
     if (of_proxes and ends is not f) or any(block.opaque_penalty for block in blocks):
-        marks = joined(
-            [z.new_full((1, b.size), own) for b, own in zip(blocks, is_own, strict=True)]
-        )
-        change = change + dot(marks * equation.slopes, z - solution)
+        marks = [z.new_full((1, b.size), own) for b, own in zip(blocks, is_own, strict=True)]
+        change = change + dot(joined(marks) * equation.slopes, z - solution)
     found_x, found_y = problem.split(z)
     return replace(best, x=found_x, y=found_y, value=best.value + _Value.apply(change, converged))
 
@@ -112,9 +110,8 @@ class _Equation:
         identity = torch.eye(kept.shape[1]).to(roots).expand_as(stiffness)
         excess = roots[..., None] * stiffness * roots[:, None] - identity
         matrix = identity + (follows[..., None] * excess if follows.ndim == 2 else follows @ excess)
-        found = _least_norm(
-            choose(wanted, matrix.mT, identity), roots * gradient.gather(1, kept), problem.eps
-        )
+        matrix = choose(wanted, matrix.mT, identity)
+        found = _least_norm(matrix, roots * gradient.gather(1, kept), problem.eps)
         return torch.zeros_like(gradient).scatter(1, kept, found / roots)
 
     def _stiffness(self, of_y: Tensor) -> Tensor:
@@ -148,15 +145,8 @@ class _Equation:
         reach = reach.maximum(LEAST_REACH * (pressure / bend).nan_to_num(0, 0))
         in_x = bend + (pressure / reach).nan_to_num(0, 0)
         in_x = torch.where(in_x > 0, in_x, 1)
-        parts = []
-        for block, stiffness, point, slope in zip(
-            problem.y.blocks,
-            *(
-                (part for _, part in problem.y.parts(whole))
-                for whole in (coupling.square() / in_x + concavity, y, self.in_y.detach())
-            ),
-            strict=True,
-        ):
+        parts, in_y = [], coupling.square() / in_x + concavity
+        for block, stiffness, point, slope in problem.y.parts(in_y, y, self.in_y.detach()):
             if not isinstance(block.prox, Box | None):  # which needs one step for all entries
                 least = (slope.abs().amax(1, True) / point.abs().amax(1, True)).nan_to_num(0, 0)
                 stiffness = stiffness.mean(1, True).maximum(problem.eps**0.5 * least)
@@ -177,15 +167,8 @@ def _sizes_of_answers(slopes: Tensor, leaves: tuple[Tensor, ...]) -> list[Tensor
 
 def _prox(problem: Problem, aims: Tensor, steps: Tensor) -> Tensor:
     sides = zip((problem.x, problem.y), problem.split(aims), problem.split(steps), strict=True)
-    return joined(
-        [
-            block.apply_prox(aim, step[:, 0], side.instances)
-            for side, own_aims, own_steps in sides
-            for (block, aim), (_, step) in zip(
-                side.parts(own_aims), side.parts(own_steps), strict=True
-            )
-        ]
-    )
+    parts = (part for side, *own in sides for part in side.parts(*own))
+    return joined([b.apply_prox(aim, step[:, 0], problem.x.instances) for b, aim, step in parts])
 
 
 class _Value(torch.autograd.Function):
@@ -259,11 +242,9 @@ def _least_norm(matrix: Tensor, wanted: Tensor, eps: float) -> Tensor:
         least = eps * sizes.amax((1, 2))[:, None]
         down, across = (sizes.amax(dim) for dim in (2, 1))
         down, across = (torch.where(s > 100 * least, s, 1).rsqrt() for s in (down, across))
-        matrix, rows, columns = (
-            matrix * down[..., None] * across[:, None],
-            rows * down,
-            columns * across,
-        )
+        matrix = matrix * down[..., None] * across[:, None]
+        rows = rows * down
+        columns = columns * across
     wanted = (rows * wanted)[..., None]
     factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
     found = torch.linalg.lu_solve(factors, pivots, wanted)

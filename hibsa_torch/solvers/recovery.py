@@ -124,9 +124,8 @@ def _seek_feasibility(run: Run, rows: Tensor, origin: Tensor, x: Tensor, start: 
     problem = FeasibilityProblem(part, sizes)
     left = max(run.options.max_iter - int(run.iterations[rows].min()) - 1, 0)
     search = Run(problem, Options(FEASIBLE, left)).drive(start(problem, FEASIBLE))
-    run.iterations[rows] = (run.iterations[rows] + search.iterations).clamp(
-        max=run.options.max_iter - 1
-    )
+    spent = run.iterations[rows] + search.iterations
+    run.iterations[rows] = spent.clamp(max=run.options.max_iter - 1)
     run.iterations[rows[search.status == Status.MAX_ITER]] = run.options.max_iter
     excess = part.excess(part.evaluate(search.best.x, point.y))
     allowed = (max(NEARLY_FEASIBLE, 100 * part.eps) * sizes).clamp(min=run.options.tol)

@@ -20,9 +20,8 @@ def first_scales(problem: Problem, start: Point) -> Scales:
     if problem.has_losses:
         spread = start.y_gradient.amax(-1) - start.y_gradient.amin(-1)
         # Losses that tie at the start say nothing of how far they will part.
-        change = gamma = first_positive(
-            spread.clamp(min=0.1 * slope * reach + 1e-3 * start.f.abs())
-        )
+        least = 0.1 * slope * reach + 1e-3 * start.f.abs()
+        change = gamma = first_positive(spread.clamp(min=least))
     else:
         change = first_positive(start.f.abs() + slope * reach, slope, norm(start.y_gradient))
         # Nothing tells how large y is, so see how its gradient answers a tenth of a step in x.

@@ -114,9 +114,8 @@ class WorstGroupMixin(_AnyTrainer):
             else:
                 split = self._model_loss.split(batch, batch.groups, partial(self._own_loss, model))
         loss = self._weighted(batch, split) if model.training else split.mean()
-        outputs = (
-            (loss, *found[0]) if isinstance(found[0], tuple) and found[0][0].ndim else found[0]
-        )
+        lacks_loss = isinstance(found[0], tuple) and found[0][0].ndim
+        outputs = (loss, *found[0]) if lacks_loss else found[0]
         return (loss, outputs) if return_outputs else loss
 
     def prediction_step(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
@@ -156,9 +155,8 @@ class WorstGroupMixin(_AnyTrainer):
         loop = partial(super().evaluation_loop, metric_key_prefix=metric_key_prefix, **kwargs)
         figures, compute = GroupFigures(), self.compute_metrics  # type: ignore[has-type]
         by_batch, self._figures = self.args.batch_eval_metrics, figures
-        self.compute_metrics = (
-            figures.for_each_group(compute) if compute and not by_batch else compute
-        )
+        if compute and not by_batch:
+            self.compute_metrics = figures.for_each_group(compute)
         try:
             output = loop(dataloader, *args)
         finally:
@@ -290,11 +288,9 @@ class WorstGroupMixin(_AnyTrainer):
         shuffles &= not getattr(self.args, "group_by_length", False)  # its name in transformers 4
         if self._sampling == "trainer" or not shuffles or not isinstance(data, Sized):
             return super()._get_train_sampler(train_dataset)
-        size, ranks, follows = (
-            self._train_batch_size,
-            self.args.world_size,
-            self._sampling == "weights",
-        )
+        size = self._train_batch_size
+        ranks = self.args.world_size
+        follows = self._sampling == "weights"
         batches = GroupBalancedSampler(
             list(map(self._groups.id_of, column_of(data, self.group_column))),
             size,

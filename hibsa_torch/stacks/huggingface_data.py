@@ -95,10 +95,8 @@ class GroupCollator:
         batch = self.collate(rows if self._is_input else [_Row(row, self._column) for row in rows])
         batch[GROUPS] = torch.tensor(ids)
         if "input_ids" in batch and len(batch["input_ids"]) == 1 < len(lengths):
-            places, ends = (
-                torch.arange(batch["input_ids"].shape[1]),
-                torch.tensor(lengths).cumsum(0),
-            )
+            places = torch.arange(batch["input_ids"].shape[1])
+            ends = torch.tensor(lengths).cumsum(0)
             # Any padding goes to the last row, and has no labels.
             batch[ROWS] = torch.bucketize(places, ends[:-1], right=True)[None]
         return batch

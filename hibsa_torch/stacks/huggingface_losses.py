@@ -126,9 +126,8 @@ class ModelLoss:
         if calls == 1:
             own, outputs = call(batch.inputs)
             if not from_logits:
-                return Split(
-                    (own / (len(counts) if self.is_sum else 1)).expand(len(counts)), counts
-                )
+                mean = own / (len(counts) if self.is_sum else 1)
+                return Split(mean.expand(len(counts)), counts)
             split = self.from_outputs(batch, outputs)
             self._fits = self._error(own, split, outputs) <= 1
             rest = own - split.mean()
@@ -186,9 +185,8 @@ class ModelLoss:
         if abs(short - long) > 100 * NO_REST * abs(long) and not self.is_sum:
             trial, share = Batch(cut[2], place[:, 0], None), (mixed - long) / (short - long)
             counts = {unit: self.counts(trial, unit) for unit in (self.unit, *UNITS)}
-            self.unit = min(
-                counts, key=lambda u: abs(float(counts[u][1] / counts[u].sum()) - share)
-            )
+            misses = {unit: abs(float(own[1] / own.sum()) - share) for unit, own in counts.items()}
+            self.unit = min(misses, key=misses.__getitem__)
 
     def _classes(self, outputs: Any, labels: Tensor) -> Scored:
         return self._cross_entropy(_logits(outputs), labels)

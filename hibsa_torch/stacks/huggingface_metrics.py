@@ -70,9 +70,8 @@ class GroupFigures:
         for metric in table.keys() & higher_is_better.keys():
             known = [v for id_, v in table[metric].items() if id_ in self.rows()]
             if known:
-                found[f"worst_{metric}"] = float(
-                    (np.min if higher_is_better[metric] else np.max)(known)
-                )
+                worst = np.min if higher_is_better[metric] else np.max
+                found[f"worst_{metric}"] = float(worst(known))
         return found
 
 

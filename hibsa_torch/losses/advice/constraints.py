@@ -26,6 +26,12 @@ STALLED_LOOKS, STALLED_KEPT = 3, 0.998
 # keep this share of their peak through all looks.
 WIDESPREAD, GROSS = 0.1, 0.25
 
+_GROWS = "has a multiplier that keeps growing, while its violation does not fall. It may be"
+_CLAMPED = (
+    "seems to be clamped at zero, as by relu. Then its multiplier can never fall, and grows until "
+    "it wrecks the model. Pass the signed value, which is negative where there is slack"
+)
+
 
 class Look(NamedTuple):
     """The state of a run: one entry for each constraint, or a row of them for each recent look."""
@@ -84,7 +90,7 @@ class ConstraintAdvice:
         elif rho:
             yield from _of_a_fixed_rho(now, rho)
         if len(self._recent) >= CLAMPED_LOOKS:
-            yield from _of_clamping(looks)
+            yield "clamped", _is_growing(looks) & _is_clamped(looks), _CLAMPED
         if auto and len(self._recent) >= STALLED_LOOKS:
             yield from _of_a_stall(looks)
         if len(self._recent) == LOOKS:
@@ -120,33 +126,18 @@ def _of_a_stall(looks: Look) -> Iterator[Finding]:
     stalled = pushed & stays & ~starting & ~_is_clamped(looks)
     widespread = stalled.sum() >= WIDESPREAD * sizes[-1].count_nonzero()
     gross = (boosted.sum(0) == LOOKS) & (now.violation > GROSS * now.peak)
-    yield (
-        "infeasible",
-        stalled & (widespread | gross),
-        "has a multiplier that keeps growing, while its violation does not fall. It may be "
+    causes = (
         "impossible to meet, alone or beside the others: loosen it, or cap the multiplier. Or it "
-        "has no gradient, or a proxy that does not follow it, or far too small a `unit`",
+        "has no gradient, or a proxy that does not follow it, or far too small a `unit`"
     )
-
-
-def _of_clamping(looks: Look) -> Iterator[Finding]:
-    yield (
-        "clamped",
-        _is_growing(looks) & _is_clamped(looks),
-        "seems to be clamped at zero, as by relu. Then its multiplier can never fall, and grows "
-        "until it wrecks the model. Pass the signed value, which is negative where there is slack",
-    )
+    yield "infeasible", stalled & (widespread | gross), f"{_GROWS} {causes}"
 
 
 def _of_no_progress(looks: Look) -> Iterator[Finding]:
     earlier, violation = looks.violation[0], looks.violation[-1]
     stays = (violation > looks.tolerance[-1]) & (earlier > 0) & (violation > KEPT * earlier)
-    yield (
-        "infeasible",
-        _is_growing(looks) & stays & ~_is_clamped(looks),
-        "has a multiplier that keeps growing, while its violation does not fall. It may be "
-        "impossible to meet, or have no gradient: loosen it, or cap the multiplier",
-    )
+    causes = "impossible to meet, or have no gradient: loosen it, or cap the multiplier"
+    yield "infeasible", _is_growing(looks) & stays & ~_is_clamped(looks), f"{_GROWS} {causes}"
 
 
 def _is_growing(looks: Look) -> Tensor:

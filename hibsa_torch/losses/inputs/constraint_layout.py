@@ -63,6 +63,11 @@ class Layout:
         return (part if part is value else part.to(like.dtype)).reshape(-1)
 
 
+def is_given(values: Any) -> bool:
+    """None says that the values could not be evaluated, so the default is an empty tuple."""
+    return not isinstance(values, tuple) or bool(values)
+
+
 def per_constraint(name: str, given: Any, layouts: list[Layout], default: float) -> Tensor:
     """Return a number, a vector or a dict by name as one float64 value for each constraint."""
     size = sum(layout.size for layout in layouts)
@@ -119,7 +124,7 @@ def flat_values(
         pairs = zip(layouts, given, strict=True)
         parts = [part for layout, values in pairs for part in layout.values(values, loss)]
         return together([loss, *parts])[1:], None, None
-    kinds = [kind for kind in (0, 1) if not isinstance(given[kind], tuple) or given[kind]]
+    kinds = [kind for kind in (0, 1) if is_given(given[kind])]
     if len(kinds) != 1:
         raise ValueError("with index, pass either inequalities or equalities")
     layout = layouts[kinds[0]]

@@ -61,7 +61,7 @@ class Grouping:
         return self._added_up(ids, losses, sizes)
 
     def by_membership(self, losses: Tensor, matrix: Any, weights: Any) -> tuple[Tensor, Tensor]:
-        matrix = self._non_negative("membership", to_tensor(self.in_order(matrix)), losses)
+        matrix = self._non_negative("membership", self.in_order(matrix), losses)
         if matrix.ndim < 2 or matrix.shape[-1] != self.size:
             raise ValueError(
                 f"membership must have one row for each sample and {self.size} columns, "
@@ -78,9 +78,7 @@ class Grouping:
     def by_means(self, means: Tensor, counts: Any, name: str = "losses") -> tuple[Tensor, Tensor]:
         sizes = self._one.expand(self.size)
         if counts is not None:
-            sizes = self._non_negative(
-                "counts", to_tensor(self.in_order(counts, 0)), means
-            ).detach()
+            sizes = self._non_negative("counts", self.in_order(counts, 0), means).detach()
         for label, tensor in ((name, means), ("counts", sizes)):
             if tensor.shape not in ((self.size,), (self.size, 1)):
                 raise ValueError(
@@ -174,7 +172,7 @@ class Grouping:
             if self._ones.shape != losses.shape:
                 self._ones = self._one.expand(losses.shape)
             return losses, self._ones
-        sizes = self._non_negative("sample_weights", to_tensor(weights), losses).detach()
+        sizes = self._non_negative("sample_weights", weights, losses).detach()
         sizes = _spread("sample_weights", sizes, losses.shape)
         return torch.where(sizes > 0, losses, 0) * sizes, sizes
 
@@ -200,14 +198,13 @@ class Grouping:
     def _is_wrong_id(self, ids: Tensor) -> Tensor:
         return ((ids < 0) | (ids >= self.size)) & (ids != IGNORED)
 
-    def _non_negative(self, name: str, values: Tensor, like: Tensor) -> Tensor:
+    def _non_negative(self, name: str, given: Any, like: Tensor) -> Tensor:
         """Return the values like `like`, with zero for any that will be refused later."""
+        values, message = to_tensor(given), f"{name} must be non-negative and finite, got {{}}"
         if values.dtype == torch.bool:
             return moved(values, like.device, like.dtype)
         values = values if values.is_cpu else moved(values, like.device)
-        self.checks.refuse(
-            values, _is_no_amount, f"{name} must be non-negative and finite, got {{}}"
-        )
+        self.checks.refuse(values, _is_no_amount, message)
         values = moved(values, like.device, like.dtype)
         return values if values.is_cpu else values.clamp(min=0).nan_to_num(0, 0)
 

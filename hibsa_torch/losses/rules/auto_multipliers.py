@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import multiplier_unit, multipliers, violation
 from .multipliers import Constraints
-from .rule import Rule, StepEnd, changed_where, zeros
+from .rule import Rule, changed_where, zeros
 
 # The second part acts at once, which damps the rotation between x and y as a penalty would.
 INTEGRAL, PROPORTIONAL = 0.01, 0.5
@@ -88,8 +88,4 @@ def _without_first_rounding(state: State, batch: Constraints) -> Tensor:
     return batch.values.masked_fill(batch.values.abs() < rounding, 0)
 
 
-def finish(state: State, batch: Constraints, end: StepEnd) -> State:
-    return state
-
-
-RULE = Rule(init, update, finish)
+RULE = Rule(init, update)

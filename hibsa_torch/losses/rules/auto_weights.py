@@ -51,10 +51,8 @@ def finish(state: State, batch: Groups, end: StepEnd) -> State:
 def _moved(before: State, batch: Groups, state: State, first: Tensor | bool) -> State:
     steps = state["steps"] - before["steps"]
     memory = weights.MEMORY**steps
-    sums, counts = (
-        batch.sums.addcmul(state["sums"], memory),
-        batch.counts.addcmul(state["counts"], memory),
-    )
+    sums = batch.sums.addcmul(state["sums"], memory)
+    counts = batch.counts.addcmul(state["counts"], memory)
     state = {**state, "sums": sums, "counts": counts}
     means = state["margin"].addcdiv(sums, counts)
     moved: Any = weights.follow(state, batch, means, state["center"], state["step"])[1]

@@ -62,9 +62,8 @@ def with_batch(state: State, batch: Groups) -> Tensor:
         held = torch.threshold(batch.samples, SOME_SAMPLES, 0).sign_()
     else:
         held = batch.passes / batch.passes.amax().clamp(min=1)
-    return state["pending"] + torch.stack(
-        [batch.sums, batch.counts, batch.samples, held, batch.ones]
-    )
+    rows = [batch.sums, batch.counts, batch.samples, held, batch.ones]
+    return state["pending"] + torch.stack(rows)
 
 
 def steps_in(state: Any) -> Tensor:

@@ -85,10 +85,8 @@ def update(old: Any, state: Any, batch: Constraints, lag: Tensor) -> tuple[Unit,
     smoothed = loss.lerp(loss + _rise(old, batch, loss), SMOOTHING)
     changes = {"probes": is_relative.to(unit.dtype), "force": force, "price": price}
     changes |= {"slope": torch.where(is_relative, relative, guess[1]), "held_force": held}
-    changes |= {
-        "loss": smoothed,
-        "shared": _waited(old["shared"], batch, is_active & (batch.counts * lag > 0)),
-    }
+    acts = is_active & (batch.counts * lag > 0)
+    changes |= {"loss": smoothed, "shared": _waited(old["shared"], batch, acts)}
     return Unit(torch.where(batch.unit > 0, batch.unit, unit), share == 1), changes
 
 

@@ -31,7 +31,7 @@ class Rule(NamedTuple):
 
     init: Callable[[Tensor], Any]
     update: Callable[[Any, Any], tuple[Tensor, Any]]
-    finish: Callable[[Any, Any, "StepEnd"], Any]
+    finish: Callable[[Any, Any, "StepEnd"], Any] = lambda state, _observation, _end: state
     renewed: tuple[str, ...] = ()
     steps: Callable[[Any], Tensor] | None = None
     owes: bool = True

@@ -131,12 +131,7 @@ def _smoothed(
 
 
 def _size(
-    size: Tensor,
-    new: dict[str, Tensor],
-    roughness: Tensor,
-    idle: Tensor,
-    lasting: Tensor,
-    lag: Tensor,
+    size: Tensor, new: Any, roughness: Tensor, idle: Tensor, lasting: Tensor, lag: Tensor
 ) -> Tensor:
     height, square = new["level"].abs(), new["square"]
     least = height.masked_fill(idle, 0)

@@ -118,22 +118,8 @@ def dual_start(
     # The forms are the faster, but at a deep null their terms cancel.
     rounding = torch.finfo(forms.dtype).eps * (forms.amax((1, 3)) / noise).max()
     exact = factors * radius[..., None] if rounding > tol * tol**MARGIN else None
-    whole = _Search(
-        forms,
-        exact,
-        own,
-        noise,
-        outage,
-        weights,
-        start,
-        ones,
-        ones,
-        share,
-        ones,
-        0 * ones,
-        ones,
-        rows,
-    )
+    links = forms, exact, own, noise, outage, weights
+    whole = _Search(*links, start, ones, ones, share, ones, 0 * ones, ones, rows)
     search, directions, powers, y = whole, start.clone(), ones.clone(), ones / ones.shape[1]
     running = torch.ones_like(rows, dtype=torch.bool)
     best = torch.inf * ones[:, 0]
@@ -142,12 +128,9 @@ def dual_start(
         running &= (gap + search.powers.sum(-1)).isfinite()
         kept = running & (gap < best[search.rows])
         best[search.rows[kept]] = gap[kept]
-        for result, now in (
-            (directions, search.directions),
-            (powers, search.powers),
-            (y, search.y),
-        ):
-            result[search.rows[kept]] = now[kept]
+        at = search.rows[kept]
+        directions[at] = search.directions[kept]
+        powers[at], y[at] = search.powers[kept], search.y[kept]
         running &= gap > tol * tol**MARGIN
         if not running.any():
             break

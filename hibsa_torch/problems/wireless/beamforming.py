@@ -93,9 +93,8 @@ class Beamforming(Wireless):
         self.weights = expanded("weights", weights, users, self.covariances, zero_ok=True)
         self.outage = expanded("outage", outage, users, self.covariances)
         require("outage", self.outage, self.outage < 1, "below 1")
-        strengths, directions = torch.linalg.eigh(
-            self.covariances.detach().diagonal(0, -4, -3).movedim(-1, -3)
-        )
+        own = self.covariances.detach().diagonal(0, -4, -3).movedim(-1, -3)
+        strengths, directions = torch.linalg.eigh(own)
         self._served = served_users(strengths[..., -1], self.weights)
         self._strongest = directions[..., -1] * self.budget.sqrt()[..., None]
         factors, cleaned = factored(self.covariances.detach())
@@ -118,9 +117,8 @@ class Beamforming(Wireless):
         """Draw Wishart covariances with top eigenvalue 1 on own links, `interference` on others."""
         roots = Draws(seed, batch).normal(users, users, antennas, antennas, dtype=torch.complex128)
         covariances = roots @ roots.mH
-        tops = torch.full(
-            (users, users), non_negative("interference", interference), dtype=torch.float64
-        )
+        interference = non_negative("interference", interference)
+        tops = torch.full((users, users), interference, dtype=torch.float64)
         scale = tops.fill_diagonal_(1) / torch.linalg.eigvalsh(covariances)[..., -1]
         return cls(covariances * scale[..., None, None], **{"noise": 0.1} | options)
 
@@ -150,27 +148,21 @@ class Beamforming(Wireless):
             require("each user's rate at x0", first, (first > 0) | ~self._served, "positive")
             start = torch.where(served, start, self._strongest)
         if options.get("steps") is not None:
-            start, ball = (
-                self._strongest if start is None else start,
-                Ball(self.budget.sqrt()[..., None]),
-            )
+            start = self._strongest if start is None else start
+            ball = Ball(self.budget.sqrt()[..., None])
             result = max_min(_rates, start, ball, self._channels, self.weights, options)
             beams, rates = result.x, self.rates(result.x)
         else:
-            result = (self if served.all() else Beamforming(*self._with_stand_ins()))._solve(
-                start, options
-            )
+            posed = self if served.all() else Beamforming(*self._with_stand_ins())
+            result = posed._solve(start, options)
             if live:
                 result = with_gradients(result, live._max_min_with_graph)
-            beams = (result.x * (live or self).budget.sqrt()[..., None] * served).to(
-                self.covariances.dtype
-            )
+            radius = (live or self).budget.sqrt()[..., None]
+            beams = (result.x * radius * served).to(self.covariances.dtype)
             rates = self.rates(beams)
             if live:
-                moving = _plain_rates(
-                    result.x * served,
-                    _Plain.of(live.covariances, live.noise, live.budget, live.outage),
-                )
+                channels = _Plain.of(live.covariances, live.noise, live.budget, live.outage)
+                moving = _plain_rates(result.x * served, channels)
                 rates = rates.detach() + (moving - moving.detach()).to(rates.dtype)
         return with_rates(result, rates, least_rate(rates, (live or self).weights), x=beams)
 
@@ -181,9 +173,8 @@ class Beamforming(Wireless):
         if options.get("tol") is None:
             # The gap that rounding a beam to complex128 leaves at the deepest null.
             strongest = (self._forms.amax((-3, -1)) / self.noise).amax(-1)
-            least = (
-                ROUNDINGS * self.covariances.shape[-1] * torch.finfo(torch.float64).eps * strongest
-            )
+            antennas = self.covariances.shape[-1]
+            least = ROUNDINGS * antennas * torch.finfo(torch.float64).eps * strongest
             tols = least.clamp(max=TOL_FLOAT32) * (least > TOL_FLOAT64)
         scaled, y0 = self._channels._replace(radius=radius.double()), None
         shares = ((self._strongest if start is None else start) / radius).to(torch.complex128)
@@ -201,9 +192,8 @@ class Beamforming(Wireless):
         weights = stand_in_weights(self.weights, (traces / unit).log1p() / math.log(2), served)
         linked = served[..., :, None] & served[..., None, :]
         covariances = covariances * linked[..., None, None]
-        own = torch.diag_embed(unit * ~served)[..., None, None] * torch.eye(
-            covariances.shape[-1]
-        ).to(unit)
+        identity = torch.eye(covariances.shape[-1]).to(unit)
+        own = torch.diag_embed(unit * ~served)[..., None, None] * identity
         return covariances + own, self.noise, self.budget, weights, self.outage
 
     def _max_min_with_graph(self, start: Tensor, options: dict[str, Any], y0: Tensor) -> Result:

@@ -41,9 +41,8 @@ class Jamming(Wireless):
         self.gains = checked_gains(gains)
         self._links = links_of(self.gains, noise)
         self.noise = noise_of(self._links)
-        self.jammer_gains = shaped_like(
-            "jammer_gains", as_array("jammer_gains", jammer_gains), self._links.direct
-        )
+        jammer_gains = as_array("jammer_gains", jammer_gains)
+        self.jammer_gains = shaped_like("jammer_gains", jammer_gains, self._links.direct)
         require("jammer_gains", self.jammer_gains, self.jammer_gains >= 0, "non-negative")
         users = self._links.direct.shape[:-1]
         self.budget = expanded("budget", budget, users, self.gains, zero_ok=True)
@@ -96,18 +95,10 @@ class Jamming(Wireless):
             even = (budget / channels).expand(*budget.shape[:-1], channels)
             starts.append((even if given is None else shaped_like(name, given, even)) / unit)
         shares = [budget / unit for budget, unit in zip(budgets, units, strict=True)]
-        proxes = [_budget(share if as_posed else share.detach()) for share in shares]
+        (x, y), (in_x, in_y) = starts, (_budget(s if as_posed else s.detach()) for s in shares)
         data = (self._links, self.jammer_gains * units[1][..., None], units[0], self.weights)
-        result = solve(
-            _lost_rate,
-            starts[0],
-            starts[1],
-            proxes[0],
-            proxes[1],
-            batched=self.gains.ndim == 4,
-            data=data,
-            **options,
-        )
+        batched = self.gains.ndim == 4
+        result = solve(_lost_rate, x, y, in_x, in_y, batched=batched, data=data, **options)
         x, y = result.x * units[0], result.y * units[1]
         return with_rates(result, self.rates(x, y), -result.value, x=x, y=y)
 

@@ -90,9 +90,8 @@ class PowerControl(Wireless):
         self.budget = expanded("budget", 1.0 if budget is None else budget, users, self.gains)
         self.weights = expanded("weights", weights, users, self.gains, zero_ok=True)
         protected = received_rows(direct, protected_gains, protected_limits)
-        self._limits = torch.cat(
-            [shared[..., None].expand(*shared.shape, direct.shape[-1]), protected], -3
-        )
+        shared = shared[..., None].expand(*shared.shape, direct.shape[-1])
+        self._limits = torch.cat([shared, protected], -3)
         self._served = served_users(direct.sum(-1), self.weights)
 
     @classmethod
@@ -121,13 +120,9 @@ class PowerControl(Wireless):
         its gradients in the constructor's arguments.
         """
         layout, budget = _Layout(*self._links, self._limits), self.budget[..., None]
-        even, served = (
-            (budget / layout.direct.shape[-1]).expand_as(layout.direct),
-            self._served[..., None],
-        )
-        start = (
-            even if x0 is None else torch.where(served, shaped_like("x0", x0, even).detach(), even)
-        )
+        even = (budget / layout.direct.shape[-1]).expand_as(layout.direct)
+        served = self._served[..., None]
+        start = even if x0 is None else shaped_like("x0", x0, even).detach().where(served, even)
         live = self._with_graph(differentiable)
         if options.get("steps") is not None:
             if live or not served.all():
@@ -141,9 +136,8 @@ class PowerControl(Wireless):
             result = self._first_solve((start / budget).double(), x0 is None, options)
             result, live = with_gradients(result, live._max_min) if live else result, live or self
             shares = result.x.exp() if start.shape[-1] == 1 else result.x
-            shares = (
-                _within_limits(shares, live._in_shares()[0]) if self._limits.shape[-3] else shares
-            )
+            if self._limits.shape[-3]:
+                shares = _within_limits(shares, live._in_shares()[0])
             powers = shares.to(budget.dtype) * live.budget[..., None] * served
         rates = live.rates(powers)
         return with_rates(result, rates, least_rate(rates, live.weights), x=powers)
@@ -154,13 +148,10 @@ class PowerControl(Wireless):
         budget, weights = self.budget.double()[..., None], self.weights.double()
         direct, each, served = direct * budget, budget[..., None, :, :], self._served
         if not served.all():
-            weights = stand_in_weights(
-                weights, (direct / noise).log1p().sum(-1) / math.log(2), served
-            )
-            direct, each = (
-                torch.where(served[..., None], direct, noise),
-                each * served[..., None, :, None],
-            )
+            most_rates = (direct / noise).log1p().sum(-1) / math.log(2)
+            weights = stand_in_weights(weights, most_rates, served)
+            direct = torch.where(served[..., None], direct, noise)
+            each = each * served[..., None, :, None]
             cross = cross * served[..., None, None, :]
         return _Layout(direct, cross * each, noise, self._limits * each), weights
 
@@ -178,9 +169,8 @@ class PowerControl(Wireless):
         layout, weights = posed or self._in_shares()
         shared = layout.limits.shape[-3] > 0
         if start.shape[-1] > 1:
-            return max_min(
-                _rates, start, Budget(1), layout, weights, options, _excess if shared else None, y0
-            )
+            excess = _excess if shared else None
+            return max_min(_rates, start, Budget(1), layout, weights, options, excess, y0)
         # On one channel the problem is convex in the logarithms of the powers.
         of_logs = _excess_of_logs if shared else None
         return max_min(_rates_of_logs, start, Box(None, 0), layout, weights, options, of_logs, y0)
@@ -188,11 +178,9 @@ class PowerControl(Wireless):
 
 def _optimum(layout: _Layout, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Return the best powers on one channel, and the users' and shared limits' multipliers."""
-    direct, noise, heard = (
-        layout.direct[..., 0],
-        layout.noise[..., 0],
-        layout.cross[..., 0, :, :].mT,
-    )
+    direct = layout.direct[..., 0]
+    noise = layout.noise[..., 0]
+    heard = layout.cross[..., 0, :, :].mT
 
     def levels_at(powers: Tensor) -> Levels:
         received = heard * powers[..., None, :]

@@ -56,9 +56,8 @@ class Envelope(Rows):
         pull = self.gamma / 2 * dot(offset, offset)
         x_penalty, y_penalty = problem.x.penalty(point.x), problem.y.penalty(point.y)
         size = point.f.abs() + pull + x_penalty + y_penalty
-        size += dot(point.y.abs(), point.y_gradient.abs()) + dot(
-            point.x.abs(), point.x_gradient.abs()
-        )
+        in_y = dot(point.y.abs(), point.y_gradient.abs())
+        size += in_y + dot(point.x.abs(), point.x_gradient.abs())
         value = point.f - pull + x_penalty - y_penalty
         return Sample(point.x, value, point.x_gradient, 4 * problem.eps * size)
 

@@ -83,9 +83,8 @@ class AdaptiveIteration(Method):
         stuck = self.stopping.idle == PATIENCE // 2 + 1
         if stuck.any():  # perhaps on curvature learned far away: try a fresh, short step
             size = self.point.f.abs() + self.stopping.least_size
-            self.search.forget(
-                stuck, FRESH_GAIN * size / norm(self.direction.reduced).clamp(min=TINY) ** 2
-            )
+            slope = norm(self.direction.reduced).clamp(min=TINY)
+            self.search.forget(stuck, FRESH_GAIN * size / slope**2)
         if not problem.has_bounded_y:
             self._restart(self._is_running_away() & (self.restarts < MOST_RESTARTS))
 

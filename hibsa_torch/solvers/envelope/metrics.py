@@ -67,9 +67,8 @@ class DenseMetric(Metric):
 
     def reset(self, mask: Tensor, length: Tensor) -> None:
         if mask.any():
-            self.matrix = choose(
-                mask, DenseMetric(self.matrix.shape[1], length).matrix, self.matrix
-            )
+            first = DenseMetric(self.matrix.shape[1], length).matrix
+            self.matrix = choose(mask, first, self.matrix)
             self.fresh = self.fresh | mask
             self.beta = self.beta.masked_fill(mask, 0)
 

@@ -59,11 +59,8 @@ class QuadraticPlusMax(Quadratic):
         y = self.side.prox(aim, self.step)
         shift = y - self.y
         gain = dot(shift, (aim - self.y - shift / 2) / step)
-        return (
-            super().value(move)
-            + gain
-            - self.side.penalty_change(self.y, y, (self.aim - self.y) / step)
-        )
+        penalty = self.side.penalty_change(self.y, y, (self.aim - self.y) / step)
+        return super().value(move) + gain - penalty
 
     def expand(self, move: Tensor | None) -> tuple[Tensor, Tensor]:
         gradient, _ = super().expand(move)

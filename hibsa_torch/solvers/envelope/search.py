@@ -89,11 +89,8 @@ class Search(Rows):
     def propose(self, side: Side, here: Sample, direction: Direction) -> Tensor:
         """Return the next trial point, which is always in the set."""
         self.share = (self.radius / norm(direction.move)).nan_to_num(1).clamp(1e-30, 1)
-        bent = (
-            self.share
-            if direction.straight is None
-            else self.share.masked_fill(direction.straight, 1)
-        )
+        straight = direction.straight
+        bent = self.share if straight is None else self.share.masked_fill(straight, 1)
         step = bent * direction.length
         aim = torch.lerp(here.x, direction.target, bent[:, None])
         end = side.prox(aim, step)
@@ -123,18 +120,16 @@ class Search(Rows):
         slope, end_slope = dot(direction.reduced, move), dot(reduced, move)
         # Close to a solution the values drown in rounding, while the slopes still tell.
         blurred = rise <= 100 * torch.minimum(self.first_noise, 1e4 * here.noise)
-        accepted = (rise <= 1e-4 * slope.clamp(max=0) + here.noise) | (
-            blurred & (slope + end_slope < 0)
-        )
+        accepted = rise <= 1e-4 * slope.clamp(max=0) + here.noise
+        accepted |= blurred & (slope + end_slope < 0)
         accepted &= active & (trial.value + end_slope).isfinite()
 
         change = trial.gradient - here.gradient if change is None else change
         expected = -self.share[:, None] * direction.reduced
         self.metric.learn(accepted, move, change, reduced - direction.reduced, expected)
 
-        self.metric.adapt(
-            direction, active & ~accepted, accepted & (rise <= 0.1 * slope + here.noise)
-        )
+        trusted = accepted & (rise <= 0.1 * slope + here.noise)
+        self.metric.adapt(direction, active & ~accepted, trusted)
         tried = self.share * norm(direction.move)
         shrink = (slope / (2 * (slope - rise))).nan_to_num(0).clamp(0.1, 0.5)
         regrown = torch.where(self.share < 1, 4 * tried, torch.inf)

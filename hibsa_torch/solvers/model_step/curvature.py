@@ -73,27 +73,18 @@ class Given(Curvature):
         return self.matrix
 
 
-class Dense(Curvature):
+class Dense(Given):
     def __init__(self, variables: int, length: Tensor) -> None:
         self.bfgs = DenseMetric(variables, length)
-        self.padded = pad(self.bfgs.matrix, (0, 1, 0, 1))
-
-    def times(self, move: Tensor) -> Tensor:
-        return times(self.padded, move)
-
-    def diagonal(self) -> Tensor:
-        return self.bfgs.matrix.diagonal(0, 1, 2)
-
-    def dense(self) -> Tensor:
-        return self.padded
+        self.matrix = pad(self.bfgs.matrix, (0, 1, 0, 1))
 
     def learn(self, mask: Tensor, move: Tensor, change: Tensor) -> None:
         self.bfgs.learn(mask, move, change, change, change)
-        self.padded = pad(self.bfgs.matrix, (0, 1, 0, 1))
+        self.matrix = pad(self.bfgs.matrix, (0, 1, 0, 1))
 
     def reset(self, mask: Tensor, length: Tensor, columns: Tensor) -> None:
         self.bfgs.reset(mask, length)
-        self.padded = pad(self.bfgs.matrix, (0, 1, 0, 1))
+        self.matrix = pad(self.bfgs.matrix, (0, 1, 0, 1))
 
 
 class Limited(Curvature):
@@ -178,9 +169,8 @@ class Limited(Curvature):
         top = pushed @ self.moves.mT
         top.diagonal(0, 1, 2).masked_fill_(top.diagonal(0, 1, 2) == 0, 1)
         ones = torch.diag_embed(torch.ones_like(top[:, 0]))
-        self.middle = torch.cat(
-            [torch.cat([top, earlier], 2), torch.cat([earlier.mT, -ones], 2)], 1
-        )
+        bottom = torch.cat([earlier.mT, -ones], 2)
+        self.middle = torch.cat([torch.cat([top, earlier], 2), bottom], 1)
         self.inverse = torch.linalg.inv_ex(self.middle).inverse
         self.basis = torch.cat([pushed, self.changes], 1)
         self._stacked, self._whole = (None, self.basis), None

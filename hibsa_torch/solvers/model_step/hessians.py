@@ -34,10 +34,8 @@ class Hessians(Rows):
     def update(self, problem: Problem, view: Composite, x: Tensor, y: Tensor) -> None:
         self.failures += 1
         is_due = self.is_affordable and (self.failures <= PATIENCE or self.failures % PATIENCE == 0)
-        self.matrix, self.usable = (
-            view.hessian(problem, x, y) if is_due else None,
-            self.usable & False,
-        )
+        self.matrix = view.hessian(problem, x, y) if is_due else None
+        self.usable = self.usable & False
         if self.matrix is not None:
             diagonal = self.matrix.diagonal(0, 1, 2)
             lift = max(LIFT, 10 * problem.eps) * (diagonal.abs() + LIFT * diagonal.amax(1, True))

@@ -75,11 +75,9 @@ class ModelIteration(Method):
         self.is_held, self.last_gap = torch.zeros_like(self.is_linear), torch.zeros_like(length)
         self.stopping = Stopping(tol, relative, units.value, PATIENCE)
         self.lowest_base, self.lowest_values = self.here.base, self.here.values
-        self.most_prices, self.falls, self.circles = (
-            self.prices,
-            torch.zeros_like(length),
-            length < 0,
-        )
+        self.most_prices = self.prices
+        self.falls = torch.zeros_like(length)
+        self.circles = length < 0
 
     @torch.inference_mode()  # which makes small ops a fifth cheaper
     def inspect(self) -> tuple[Point, Tensor, Tensor]:
@@ -96,11 +94,9 @@ class ModelIteration(Method):
             self.least_objective = self.least_objective.minimum(objective)
         # Where terms are large, the gap stops falling above any fixed tolerance.
         if self.stopping.relative and (stuck := self.stopping.idle >= ROUNDING_PATIENCE).any():
-            tol, stiffness, share = (
-                self.stopping.tol,
-                self.curvature.diagonal(),
-                self.problem.eps**0.5,
-            )
+            tol = self.stopping.tol
+            stiffness = self.curvature.diagonal()
+            share = self.problem.eps**0.5
             stuck &= (gap > tol) & (self.worth <= share * self.units.value)
             stuck &= objective <= self.least_objective + share * objective.abs()
             excused = gap_of_rounding(self.problem, self.view, self.here, self.y, stiffness, tol)

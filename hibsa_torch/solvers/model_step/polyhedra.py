@@ -70,9 +70,8 @@ def x_set(side: Side) -> tuple[Tensor, Tensor, RowSet]:
             each = torch.arange(span.start, span.stop)[:, None]
             pieces.append(_rows(like, each, 0.0, -weights, weights, is_kept=False))
         if isinstance(within, Box):
-            low[:, span], high[:, span] = (
-                _entries(block, b, like) for b in (within.low, within.high)
-            )
+            low[:, span] = _entries(block, within.low, like)
+            high[:, span] = _entries(block, within.high, like)
         elif isinstance(within, Ball):
             limit = _per_vector(block, within.radius, within.dim, like).square() / 2
             members = (start + _vectors(block, within)).to(like.device)
@@ -80,9 +79,8 @@ def x_set(side: Side) -> tuple[Tensor, Tensor, RowSet]:
             is_point = (limit == 0).repeat_interleave(members.shape[1], 1)
             for bound in (low, high):
                 bound[:, members.flatten()] = bound[:, members.flatten()].masked_fill(is_point, 0)
-            pieces.append(
-                _rows(like, members, limit.masked_fill(limit == 0, 1), 0.0, math.inf, True)
-            )
+            limit = limit.masked_fill(limit == 0, 1)
+            pieces.append(_rows(like, members, limit, 0.0, math.inf, squared=True))
         elif within is not None:
             low[:, span], total = 0, like.new_ones(())
             if isinstance(within, CappedSimplex):

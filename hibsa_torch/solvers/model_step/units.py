@@ -60,9 +60,8 @@ def measure(
         is_plain = violations > PLAINLY_VIOLATED * times(steepness, reach - move.abs())
         rows = torch.where(is_plain, rows.minimum(violations / PLAINLY_VIOLATED), rows)
         if last is not None:
-            value = value.maximum(
-                last.value * ((violations / rows).amax(1) / FAR_FROM_FEASIBLE).clamp(max=1)
-            )
+            kept = ((violations / rows).amax(1) / FAR_FROM_FEASIBLE).clamp(max=1)
+            value = value.maximum(last.value * kept)
     rows = torch.where(view.is_loss, value[:, None], rows)
     multipliers = torch.where(view.spans > 0, view.spans, value[:, None] / rows)
     columns = times(squares, multipliers.square()) / rows.shape[1] + here.gradient.square()

@@ -20,10 +20,8 @@ class Block:
         self.size = math.prod(self.shape) * (2 if start.is_complex() else 1)
         self.built_in = isinstance(prox, Prox)
         # A ball is the same on the real view, where it is several times faster.
-        on_pairs = (
-            start.is_complex() and isinstance(prox, Ball) and prox.dim == -1 and start.ndim > 1
-        )
-        plain = on_pairs and prox.radius.number is not None
+        on_pairs = start.is_complex() and isinstance(prox, Ball) and start.ndim > 1
+        plain = on_pairs and prox.dim == -1 and prox.radius.number is not None
         self.real_shape = (*self.shape[:-1], 2 * self.shape[-1]) if plain else ()
         self.needs_all_rows = batched and (not self.built_in or prox._varies_along_first(start))
         if batched and self.built_in and prox._couples_first(start):
@@ -42,9 +40,8 @@ class Block:
     def apply_prox(self, flat: Tensor, step: Tensor, instances: Tensor) -> Tensor:
         if self.prox is None:
             return flat
-        point = (
-            flat.reshape(len(flat), *self.real_shape) if self.real_shape else self.unflatten(flat)
-        )
+        shape = self.real_shape
+        point = flat.reshape(len(flat), *shape) if shape else self.unflatten(flat)
         if not self.built_in:
             point = point.to(self.start.dtype, copy=True)  # it might work in place
         if self.built_in and self.prox.is_set and self.batched and not self.needs_all_rows:

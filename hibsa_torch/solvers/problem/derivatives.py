@@ -83,9 +83,8 @@ def _by_rows(outputs: Tensor, inputs: Tensor) -> Tensor:
     rows, size = outputs.shape
 
     def pull_back(seed: Tensor) -> Any:
-        (gradient,) = torch.autograd.grad(
-            outputs, inputs, seed.expand(rows, size), retain_graph=True, allow_unused=True
-        )
+        seed = seed.expand(rows, size)
+        (gradient,) = torch.autograd.grad(outputs, inputs, seed, True, allow_unused=True)
         return torch.zeros_like(inputs) if gradient is None else gradient
 
     result = inputs.new_empty(rows, size, inputs.shape[1])

@@ -116,19 +116,15 @@ class Problem(Rows):
             try:
                 x, y = start.x.detach().requires_grad_(), start.y.detach().requires_grad_()
                 (slope,) = torch.autograd.grad(self._f(x, y).sum(), y, create_graph=True)
-                if (
-                    slope.requires_grad
-                    and torch.autograd.grad(slope.sum(), y, allow_unused=True)[0] is not None
-                ):
+                if slope.requires_grad and _gradient_in(y, slope) is not None:
                     return False
                 coupling = self.linearize(start.x, start.y).coupling
             except RuntimeError:  # no second derivative, or no y in f
                 return False
         assert coupling is not None
         push = torch.arange(1, self.y.size + 1).to(start.y).sin() * (1 + norm(start.y)[:, None])
-        other = self.evaluate(
-            start.x, self.y.rounded(self.y.prox(start.y + push, 1e-3 * torch.ones_like(start.f)))
-        )
+        pushed = self.y.prox(start.y + push, 1e-3 * torch.ones_like(start.f))
+        other = self.evaluate(start.x, self.y.rounded(pushed))
         expected = start.x_gradient + times(coupling.mT, other.y - start.y)
         pairs = ((other.y_gradient, start.y_gradient), (other.x_gradient, expected))
         pairs += ((self.terms(start.x)[1], start.y_gradient),)  # type: ignore[assignment]
@@ -202,7 +198,7 @@ class MinimaxProblem(Problem):
                     continue
                 if values.shape[1] == 0:
                     raise ValueError("losses must return at least one loss, got none")
-                if _gradients(values.sum(), start, allow_unused=True)[0] is None:
+                if _gradient_in(start, values) is None:
                     raise ValueError(
                         f"the {name} do not depend on x; compute them from the argument"
                     )
@@ -280,10 +276,8 @@ class MinimaxProblem(Problem):
         return point.y_gradient[:, : self.sizes["losses"]].amax(-1) + self.x.penalty(point.x)
 
     def excess(self, point: Point) -> Tensor:
-        values, count = (
-            point.y_gradient[:, self.sizes["losses"] :],
-            self.sizes.get("inequalities", 0),
-        )
+        values = point.y_gradient[:, self.sizes["losses"] :]
+        count = self.sizes.get("inequalities", 0)
         return torch.cat([values[:, :count].relu(), values[:, count:].abs()], 1)
 
     def describe(self, y: Tensor, excess: Tensor, is_unmet: Tensor) -> dict[str, Any]:
@@ -296,11 +290,10 @@ class MinimaxProblem(Problem):
         none, unmet = blocks["losses"][:, :0], [[] for _ in excess]  # type: ignore[var-annotated]
         for instance, entry in is_unmet.nonzero().tolist():
             unmet[instance].append(self._name_of(entry))
+        kinds = ("inequalities", "equalities")
         return {
             "y": as_given(blocks["losses"]),
-            "multipliers": {
-                k: as_given(blocks.get(k, none)) for k in ("inequalities", "equalities")
-            },
+            "multipliers": {kind: as_given(blocks.get(kind, none)) for kind in kinds},
             "violation": as_given(torch.nn.functional.pad(excess, (0, 1)).amax(1).to(none.dtype)),
             "unmet": as_given(unmet),
         }
@@ -314,6 +307,10 @@ class MinimaxProblem(Problem):
                 return name if size == 1 and name not in self.sizes else f"{name}[{entry}]"
             entry -= size
         raise IndexError(entry)
+
+
+def _gradient_in(leaf: Tensor, values: Tensor) -> Tensor | None:
+    return _gradients(values.sum(), leaf, allow_unused=True)[0]
 
 
 class _NoGradientError(ValueError):
@@ -333,10 +330,9 @@ def _call(
         if padded:
             blocks = [b.among_all(v, instances) for b, v in zip(side.blocks, blocks, strict=True)]
         arguments.append(side.as_given(blocks))
+    data = [] if problem.data is None else [problem.data.given]
     try:
-        result = explained(
-            function, *arguments, *([] if problem.data is None else [problem.data.given])
-        )
+        result = explained(function, *arguments, *data)
     except (TypeError, AttributeError, RuntimeError):
         # A function that converts NumPy data itself has never come here.
         if problem.data is None or not problem.data.use_tensors():

@@ -26,9 +26,8 @@ class Side(Rows):
         self._names = list(start) if isinstance(start, Mapping) else None
         start = start if self._names is None else list(start.values())
         self._container = type(start) if self._names or _is_block_list(start) else None
-        starts = [
-            _checked_start(name, part, batched) for part in (start if self._container else [start])
-        ]
+        given = start if self._container else [start]
+        starts = [_checked_start(name, part, batched) for part in given]
         device = common_device([*starts, *tensors_in(others)])
         starts = [part.to(device) for part in starts]
         if isinstance(prox, Bounds):
@@ -126,9 +125,8 @@ class Side(Rows):
     def penalty_change(self, start: Tensor, end: Tensor, subgradient: Tensor) -> Tensor | float:
         if not any(block.known_penalty or block.opaque_penalty for block in self.blocks):
             return 0.0
-        return (
-            self.penalty(end) - self.penalty(start) + self.opaque_change(subgradient, end - start)
-        )
+        known = self.penalty(end) - self.penalty(start)
+        return known + self.opaque_change(subgradient, end - start)
 
     def opaque_change(self, subgradient: Tensor, move: Tensor) -> Tensor | float:
         """Return subgradient . move over the blocks whose penalty has no known value.
@@ -136,13 +134,14 @@ class Side(Rows):
         By convexity this bounds their change: from above with a subgradient at the move's end,
         and from below with one at its start.
         """
-        pairs = zip(self.parts(subgradient), self.parts(move), strict=True)
-        return sum(dot(slope, part) for (block, slope), (_, part) in pairs if block.opaque_penalty)
+        return sum(dot(*own) for b, *own in self.parts(subgradient, move) if b.opaque_penalty)
 
-    def parts(self, flat: Tensor) -> list[tuple[Block, Tensor]]:
+    def parts(self, *flats: Tensor) -> list[tuple[Any, ...]]:
+        """Return each block with its part of each vector."""
         if len(self.blocks) == 1:
-            return [(self.blocks[0], flat)]
-        return list(zip(self.blocks, flat.split([b.size for b in self.blocks], -1), strict=True))
+            return [(self.blocks[0], *flats)]
+        sizes = [block.size for block in self.blocks]
+        return list(zip(self.blocks, *(flat.split(sizes, -1) for flat in flats), strict=True))
 
 
 def unpacked(start: Any) -> Any:
@@ -155,9 +154,8 @@ def unpacked(start: Any) -> Any:
 
 
 def _is_block_list(start: Any) -> bool:
-    return isinstance(start, list | tuple) and any(
-        getattr(p, "ndim", 0) or torch.is_tensor(p) for p in start
-    )
+    parts = start if isinstance(start, list | tuple) else ()
+    return any(getattr(part, "ndim", 0) or torch.is_tensor(part) for part in parts)
 
 
 def _checked_start(name: str, given: Any, batched: bool) -> Tensor:
