@@ -1,6 +1,7 @@
 import pytest
 import torch
 from baselines.power import best_common_rate
+from scipy.optimize import linprog
 from tasks.minimax_problems import HARD, PUBLISHED, SMALL
 
 from hibsa_torch import minimax, prox
@@ -154,3 +155,19 @@ def test_a_constant_that_marks_the_outside_of_the_domain_is_stepped_back_from():
     assert outside
     assert result.converged
     assert result.x.item() == pytest.approx(3.1)
+
+
+def test_a_prox_function_on_badly_scaled_variables_takes_few_iterations():
+    # With a limited memory in place of its dense surrogate, the method needs over a thousand.
+    rows = torch.randn(40, 12, dtype=torch.float64) * torch.logspace(-2, 2, 12, dtype=torch.float64)
+    targets = torch.randn(40, dtype=torch.float64)
+    rows, targets = torch.cat([rows, -rows]), torch.cat([targets, -targets])
+    start = torch.zeros(12, dtype=torch.float64)
+    result = minimax(
+        lambda x: rows @ x - targets, start, lambda x, _: x.clamp(-0.2, 0.2), max_iter=200
+    )
+    with_level = torch.nn.functional.pad(rows, (0, 1), value=-1).cpu()
+    bounds = [(-0.2, 0.2)] * 12 + [(None, None)]
+    best = linprog([0] * 12 + [1], with_level.numpy(), targets.cpu().numpy(), bounds=bounds)
+    assert result.converged
+    assert_near(result.value, best.fun, 1e-6)
