@@ -261,6 +261,7 @@ class RobustLoss(WeightedLoss):
         super()._placed(like)
         self._reference, self._scale = (t if t is None else t.to(like) for t in self._given)
         self._grouping, self._set = Grouping(self.names, like), WeightSet(self.floor, like)
+        self._ledger.watch.needs_to_move = self.num_groups > 1
         self._ageing = ageing(self.num_groups)
         self._constants = torch.ones_like(like), torch.full_like(like, -self._ageing)
 

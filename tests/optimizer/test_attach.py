@@ -141,7 +141,7 @@ def test_a_removed_attachment_leaves_no_hook_and_can_be_renewed():
     assert not any(param._backward_hooks for param in run.model.parameters())
     weights = run.loss.weights.clone()
     with pytest.raises(RuntimeError, match=r"cannot move.*attach\(opt"):
-        run.go(batches(4))
+        run.go(batches(12))
     assert_near(run.loss.weights, weights, 0)
     assert run.attach().iteration == 5
 

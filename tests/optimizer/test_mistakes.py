@@ -41,15 +41,24 @@ def x():
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_loss_in_no_optimizer(kind, compiled, x):
     module = torch.compile(kind(2), backend="aot_eager") if compiled else kind(2)
+    train(module, x, optim.SGD([x]), steps=8)  # a short trial is let through
     with refused("in no HiBSA"):
         train(module, x, optim.SGD([x]))
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_a_single_group_has_no_weight_to_move(training):
+    x, robust = leaf([1.0], torch.float32), RobustLoss(1).train(training)
+    opt = optim.SGD([x], lr=0.05)
+    train(robust, x, opt if training else HiBSA(opt, robust), steps=30)
+    assert x.item() == pytest.approx(0.9**30, rel=1e-5)
 
 
 @pytest.mark.parametrize("instead", [lambda m: [m.weights], RobustLoss.buffers, copy.deepcopy])
 def test_something_else_than_the_module(instead, x):
     robust = RobustLoss(2)
     with refused("Pass the module itself"):
-        train(robust, x, HiBSA([x], instead(robust)))
+        train(robust, x, HiBSA([x], instead(robust)), steps=12)
 
 
 def test_a_parent_of_the_module_is_refused(x):

@@ -9,6 +9,8 @@ from ..._tensors import leaves_behind
 
 # Fewer could be a check of the gradients, or parameters that are perturbed and put back.
 MOVES_BEFORE_REFUSAL = 3
+# A model may be tried for a few steps before the loss has its optimizer.
+MOVES_WITHOUT_OPTIMIZER = 10
 
 
 class StandstillWatch:
@@ -18,10 +20,11 @@ class StandstillWatch:
         evaluated: whether the loss was called in eval mode, with gradients, since the last step.
         detached: whether it was called in training mode without gradients.
         awaits_optimizer: whether a trainer will attach the loss after some trial runs.
+        needs_to_move: False for a single group, whose weight changes no optimum.
     """
 
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name, self.needs_to_move = name, True
         self.evaluated = self.detached = self.awaits_optimizer = False
         self._evaluated_steps = self._detached_steps = self._passes = self._moves = 0
         self._marks: dict[int, Any] = {}
@@ -39,7 +42,7 @@ class StandstillWatch:
 
     def pass_without_optimizer(self, leaves: list[Tensor] | None) -> None:
         """A whole backward pass has begun. A compiled graph, for which this gets None, hides x."""
-        if self.awaits_optimizer:
+        if self.awaits_optimizer or not self.needs_to_move:
             return
         # Reading values waits for the device, which no run that can go on has to do for long.
         marks = {id(t): (t, float(t.detach().abs().sum().nan_to_num())) for t in (leaves or ())[:8]}
@@ -47,7 +50,8 @@ class StandstillWatch:
             self._count_move(
                 "it is in no HiBSA. Pass the module itself, not a copy or its weights, as in "
                 "`opt = HiBSA(opt, loss_module)`, and step that, or call `attach(opt, "
-                "loss_module)`. For gradients at fixed weights, call `loss_module.eval()`"
+                "loss_module)`. For gradients at fixed weights, call `loss_module.eval()`",
+                MOVES_WITHOUT_OPTIMIZER,
             )
 
     def backward_pass(self, driver: Any) -> None:
@@ -69,7 +73,7 @@ class StandstillWatch:
                 "sample changes the weights, and so the gradients of all others, with no clipping "
                 "or noise. Train on a loss with fixed weights, such as `losses.mean()`"
             )
-        evaluated, self.evaluated = self.evaluated and not recorded, False
+        evaluated, self.evaluated = self.evaluated and self.needs_to_move and not recorded, False
         self._evaluated_steps = 0 if recorded else self._evaluated_steps + evaluated
         if evaluated and (not training or self._evaluated_steps >= MOVES_BEFORE_REFUSAL):
             raise self.refusal(
@@ -94,7 +98,7 @@ class StandstillWatch:
         changed = sum(key in earlier and earlier[key][1] != mark[1] for key, mark in marks.items())
         return 2 * changed > len(marks)
 
-    def _count_move(self, cause: str) -> None:
+    def _count_move(self, cause: str, most: int = MOVES_BEFORE_REFUSAL) -> None:
         self._moves += 1
-        if self._moves >= MOVES_BEFORE_REFUSAL:
+        if self._moves >= most:
             raise self.refusal(cause)
