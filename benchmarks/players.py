@@ -17,12 +17,15 @@ from tasks.players import attacks, games
 from hibsa_torch.mnist import load_mnist
 
 TUNING_SEED, RATES = 100, (0.001, 0.003, 0.01, 0.03)
+# Five seeds cannot resolve a point of robust accuracy.
+ATTACK_SEEDS = 20
 
 
 def adversarial(args: Any) -> dict[str, Any]:
     data, steps, found = load_mnist(args.mnist), 2 if args.quick else attacks.STEPS, {}
     cut = len(data.train) * 9 // 10
     train, validation, test = data.train[:cut], data.train[cut:][:1000], data.test[:1000]
+    seeds = range(1 if args.quick else ATTACK_SEEDS)
     for norm in attacks.RADII:
         run = partial(attacks.trained, train, norm, steps)
         score = partial(attacks.robust_accuracy, norm=norm, steps=2 if args.quick else 40)
@@ -36,8 +39,8 @@ def adversarial(args: Any) -> dict[str, Any]:
         seconds = harness.interleaved(jobs, 1 if args.quick else 41)  # type: ignore[arg-type]
         found[norm] = {
             "PGD's step, in radii": best,
-            "PGD": harness.spread([score(run(best, seed), test) for seed in args.seeds], 1),
-            "ours": harness.spread([score(run(None, seed), test) for seed in args.seeds], 1),
+            "PGD": harness.spread([score(run(best, seed), test) for seed in seeds], 1),
+            "ours": harness.spread([score(run(None, seed), test) for seed in seeds], 1),
             "our time over PGD's": harness.ratio(seconds["ours"], seconds["PGD"])[1],
         }
     harness.print_table(
