@@ -24,6 +24,7 @@ from .ledger import Driver, PendingBatch, Totals, Update
 from .reading import Reader, Reading
 from .rules import auto_multipliers, multiplier_unit, multipliers
 from .rules.multipliers import Constraints
+from .rules.rule import replaced
 from .weighted import WeightedLoss
 
 Names = int | Iterable[str] | Mapping[str, int]
@@ -315,10 +316,10 @@ class ConstrainedLoss(WeightedLoss):
         sums = self._sums({})
         if not torch.compiler.is_compiling() and self._reader.unsent is not None:
             sums, self._reader.unsent = self._reader.unsent, None
-        totals, own = self._over_ranks(totals._replace(rows=(*totals.rows, sums.flatten())))
+        totals, own = self._over_ranks(replaced(totals, rows=(*totals.rows, sums.flatten())))
         if not torch.compiler.is_compiling():
             self._take_reading(totals.rows[-1].view(-1, *sums.shape).sum(0))
-        return totals._replace(rows=totals.rows[:-1]), own
+        return replaced(totals, rows=totals.rows[:-1]), own
 
     def _sums(self, readings: dict[int, Any]) -> Tensor:
         dtype = widest(self.weights.device)

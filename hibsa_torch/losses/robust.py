@@ -20,7 +20,7 @@ from .inputs.unevaluated import finite_groups
 from .ledger import AccumulationPlan, PendingBatch, Totals, Update
 from .rules import auto_weights, start_size
 from .rules import weights as fixed_weights
-from .rules.rule import Rule
+from .rules.rule import Rule, replaced
 from .rules.weight_set import WeightSet
 from .rules.weights import Groups, ageing
 from .weighted import WeightedLoss
@@ -337,7 +337,7 @@ class RobustLoss(WeightedLoss):
             state.update(self._sized(*totals.rows[:4][-2:]))
         if not batch.scored and self._has_units():
             reference = 0.0 if self._reference is None else self._scaled(self._reference, state)
-            batch = batch._replace(sums=self._scaled(batch.sums, state), reference=reference)
+            batch = replaced(batch, sums=self._scaled(batch.sums, state), reference=reference)
         return Update(batch, self._rule.update(state, batch)[1])
 
     def _has_units(self) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -74,6 +75,22 @@ def compiled_job():
         model, torch.compile(robust, fullgraph=True, backend="aot_eager"), opt, own_batches()
     )
     return outcome(model, robust.weights)
+
+
+def compiled_constraints_job():
+    model, bounds = parallel("ddp"), ConstrainedLoss(1, 1)
+    opt = HiBSA(model.parameters(), bounds, 0.01, "auto")
+    lagrangian = torch.compile(bounds, fullgraph=True, backend="aot_eager")
+    rows = slice(dist.get_rank(), None, 2) if dist.is_initialized() else slice(None)
+    for inputs, targets, _ in batches(5):
+        opt.zero_grad()
+        outputs = model(inputs[rows])
+        loss = (outputs - targets[rows]).square().mean()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*cannot read")
+            lagrangian(loss, outputs.mean() + 1, outputs.square().mean() - 0.1).backward()
+            opt.step()
+    return outcome(model, bounds.weights)
 
 
 def accumulation_job(with_losses):
@@ -392,6 +409,7 @@ JOBS = {
     "fsdp with L1": lambda: robust_job("fsdp", min_prox=prox.L1(0.1)),
     "fsdp with a prox across shards": lambda: robust_job("fsdp", min_prox=prox.Ball(0.5, dim=None)),
     "ddp with a compiled loss": compiled_job,
+    "ddp with compiled constraints": compiled_constraints_job,
     "accumulation": lambda: accumulation_job(with_losses=True),
     "accumulation from ids": lambda: accumulation_job(with_losses=False),
     "ddp closure": lambda: closure_job("ddp"),

@@ -111,11 +111,14 @@ def test_compiled_constraints_by_index_take_the_eager_steps_under_auto(micro_bat
     assert_near(*ends)
 
 
-def test_compiled_micro_batches_count_as_eager_ones_under_auto(float64):
+@pytest.mark.parametrize(
+    "units", [{}, {"scale": "start"}, {"scale": [1, 2, 4], "reference": [0, 0.1, 0.2]}], ids=str
+)
+def test_compiled_micro_batches_count_as_eager_ones_under_auto(units, float64):
     ends = []
     for compiled in (False, True):
         torch.manual_seed(0)
-        x, robust = leaf([0.0]), RobustLoss(3, floor=0.5)
+        x, robust = leaf([0.0]), RobustLoss(3, floor=0.5, **units)
         opt = HiBSA([x], robust, 0.05, "auto")
         loss = torch.compile(robust, fullgraph=True, backend="aot_eager", disable=not compiled)
         for _ in range(15):

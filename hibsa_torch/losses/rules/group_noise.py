@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.grouping import SOME_SAMPLES
-from .rule import zeros
+from .rule import replaced, zeros
 from .weights import MEMORY, PATIENCE, Groups
 
 # This many steps' batches count as one, and the statistics remember about that many steps.
@@ -76,7 +76,7 @@ def pooled(state: Any, latest: Groups) -> tuple[Groups, Any]:
     sums = (sums / counts).clamp_(state["lowest"], state["highest"]).mul_(counts)
     added = {"total": samples, "samples": counts, "new_batches_with": held, "steps": steps[0]}
     counted = {name: state[name] + more for name, more in added.items()}
-    batch = latest._replace(sums=sums, counts=counts, samples=samples)
+    batch = replaced(latest, sums=sums, counts=counts, samples=samples)
     return batch, {**state, **counted, "pending": torch.zeros_like(state["pending"])}
 
 

@@ -83,10 +83,15 @@ def update(old: Any, state: Any, batch: Constraints, lag: Tensor) -> tuple[Unit,
     slope = slope.maximum(state["size"] * ((reads <= 0) & (share < 1)))
     unit = share * torch.where(force > 0, force, nudge) / torch.where(slope > 0, slope, 1)
     smoothed = loss.lerp(loss + _rise(old, batch, loss), SMOOTHING)
-    changes = {"probes": is_relative.to(unit.dtype), "force": force, "price": price}
-    changes |= {"slope": torch.where(is_relative, relative, guess[1]), "held_force": held}
-    acts = is_active & (batch.counts * lag > 0)
-    changes |= {"loss": smoothed, "shared": _waited(old["shared"], batch, acts)}
+    changes = {
+        "probes": is_relative.to(unit.dtype),
+        "force": force,
+        "price": price,
+        "slope": torch.where(is_relative, relative, guess[1]),
+        "held_force": held,
+        "loss": smoothed,
+        "shared": _waited(old["shared"], batch, is_active & (batch.counts * lag > 0)),
+    }
     return Unit(torch.where(batch.unit > 0, batch.unit, unit), share == 1), changes
 
 

@@ -1,10 +1,12 @@
 """The form of a y-update. A rule changes no tensor, and knows of no hook, rank or device."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import torch
 from torch import Tensor
+
+Record = TypeVar("Record", bound=NamedTuple)
 
 
 class Iterate(TypedDict):
@@ -58,6 +60,12 @@ def zeros(like: Tensor, vectors: tuple[str, ...], scalars: tuple[str, ...] = ())
 def ascent(state: Iterate, values: Tensor, step: Tensor) -> Tensor:
     """Return the argument of the prox in the y-update (13)."""
     return state["weights"].lerp(state["center"], state["owed_pull"]).addcmul_(values, step)
+
+
+def replaced(record: Record, **changes: Any) -> Record:
+    """Like `_replace`, which torch 2.5 cannot compile."""
+    kind: Any = type(record)
+    return kind(*[changes.get(name, record[k]) for k, name in enumerate(kind._fields)])
 
 
 def changed_where(condition: Tensor | bool, changes: dict[str, Tensor], state: Any) -> Any:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .multipliers import SMOOTHING, Constraints, jitter, standard_error
-from .rule import changed_where, zeros
+from .rule import changed_where, replaced, zeros
 from .running_scale import NOISE_RATE
 
 # Under batch noise an inequality is aimed this many standard errors of its smoothed value inside
@@ -79,7 +79,7 @@ def screened(state: Any, batch: Constraints, lag: Tensor) -> tuple[Any, Constrai
     leeway = (state["leeway"] - NARROWING * lag).relu() + WIDENING * is_lone
     state = changed_where(measured, {"leeway": leeway, "last": values}, state)
     counts = batch.counts.masked_fill(is_lone, 0)
-    batch = batch._replace(values=values.clamp(-most, most), counts=counts)
+    batch = replaced(batch, values=values.clamp(-most, most), counts=counts)
     return state, batch, torch.where(follows, state["mean"], last)
 
 
