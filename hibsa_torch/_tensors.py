@@ -33,6 +33,15 @@ def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None
     return tensor.to(dtype, copy=True).to(device, non_blocking=True)
 
 
+def is_on_host(tensor: Tensor) -> bool:
+    """Whether its values can be read at no cost, which a fake or sharded tensor's cannot."""
+    return type(tensor) is Tensor and tensor.is_cpu
+
+
+def stored_entries(tensor: Tensor) -> Tensor:
+    return tensor.coalesce().values() if tensor.is_sparse else tensor
+
+
 def common_device(tensors: Iterable[Tensor]) -> torch.device:
     """Return the first device other than the host, since small arguments may stay there."""
     devices = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]

@@ -12,7 +12,7 @@ from torch import Tensor
 from ._checks import count, non_negative
 from ._clock import is_recording
 from ._modes import AttackPass
-from ._tensors import moved, per_instance, to_tensor, widen
+from ._tensors import is_on_host, moved, per_instance, to_tensor, widen
 from .losses.advice.readout import Readout
 from .prox import Ball, Box
 from .prox.base import ProxLike
@@ -104,7 +104,7 @@ def worst_perturbation(
 
 
 def _is_known_false(marks: Tensor) -> bool:
-    return type(marks) is Tensor and marks.is_cpu and not is_recording() and not marks.any()
+    return is_on_host(marks) and not is_recording() and not marks.any()
 
 
 def _send(faults: Tensor, waits: bool) -> None:

@@ -16,7 +16,7 @@ from torch.autograd.graph import get_gradient_edge
 
 from .._clock import is_recording
 from .._ranks import local_part
-from .._tensors import moved
+from .._tensors import is_on_host, moved, stored_entries
 from .advice.readout import Readout
 from .rules.multiplier_unit import FIRST_READINGS, READING_ROWS
 
@@ -65,11 +65,11 @@ class Reading:
         sums = self.sums
         for row, part in enumerate((force, pull)):
             if part is not None:
-                norm = moved(torch.linalg.vector_norm(_entries(part)), sums.device, sums.dtype)
-                sums[row] += norm.square() / self._scale
+                norm = torch.linalg.vector_norm(stored_entries(part))
+                sums[row] += moved(norm, sums.device, sums.dtype).square() / self._scale
         if force is not None and pull is not None and force.shape == pull.shape:
             if force.is_sparse or pull.is_sparse:
-                product = _entries(force.conj() * pull).sum()
+                product = stored_entries(force.conj() * pull).sum()
             else:
                 product = torch.vdot(force.flatten(), pull.flatten())
             sums[2] -= moved(product.real, sums.device, sums.dtype) / self._scale
@@ -123,8 +123,7 @@ class Reader:
 
         `mean_square` is that of the multipliers, each times its constraint's relative slope.
         """
-        is_known = type(mean_square) is Tensor and mean_square.is_cpu
-        if is_known and mean_square == 0 and not self._is_scheduled():
+        if is_on_host(mean_square) and mean_square == 0 and not self._is_scheduled():
             return None  # the rule would drop it
         feeders = _feeders(*branches, set(x))
         if not feeders:
@@ -208,7 +207,3 @@ def _plain(gradient: Tensor | None) -> Tensor | None:
     if gradient.layout not in (torch.strided, torch.sparse_coo):
         return None
     return gradient.float() if gradient.dtype == torch.float16 else gradient
-
-
-def _entries(gradient: Tensor) -> Tensor:
-    return gradient.coalesce().values() if gradient.is_sparse else gradient

@@ -11,6 +11,7 @@ from torch.autograd import Variable
 from torch.utils.hooks import unserializable_hook
 
 from .._ranks import local_part, world_size
+from .._tensors import is_on_host
 
 
 def after_backward(callback: Callable[[], None]) -> None:
@@ -73,7 +74,7 @@ class ZeroGradDetector:
             # A gradient may be zero by right. CUDA's multi-tensor zeroing bumps no version.
             zero = ~_is_nonzero(gradient)
             zero = zero if gradient._version != version else zero & was_nonzero
-            cleared = bool(zero) if zero.is_cpu and type(zero) is Tensor else zero
+            cleared = bool(zero) if is_on_host(zero) else zero
         if cleared is not False:
             self._on_clearing(cleared)
 

@@ -12,7 +12,7 @@ from .._clock import weight_on_device
 from ..losses.weighted import WeightedLoss
 from ..prox.base import check_prox
 from ..schedules import DEFAULT_GAMMA, value_at
-from ..updates import checked_inner_steps
+from ..updates import checked_inner_steps, damped
 from . import wrappable
 from .arguments import Options, checked_step, described, is_auto, without
 
@@ -145,7 +145,7 @@ class Block:
             weight = weight if type(weight) is float else value_at(self.weight_name, weight, r)
             if not (type(rate) is float and 0 <= rate < math.inf):
                 rate = non_negative(self.step_name, rate)
-        return rate / (1 + rate * weight), weight
+        return damped(rate, weight), weight
 
     def settings(self) -> Options:
         names = ("schedule", "prox", "surrogate", "recenter", "inner_steps")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._ranks import copy_into, gathered, is_sharded, local_part, summed, world_size
-from .._tensors import nodes_behind, squared_norms, widen
+from .._tensors import nodes_behind, squared_norms, stored_entries, widen
 from ..updates import InnerAscent, Subproblem, blend, residuals, solve_surrogate
 from . import wrappable, wrapped
 from .blocks import Block
@@ -299,7 +299,7 @@ def gradients_in(blocks: list[Block]) -> list[tuple[Block, int, Tensor]]:
 
 
 def _entries(gradient: Tensor) -> Tensor:
-    entries = gradient.coalesce().values() if gradient.is_sparse else local_part(gradient)
+    entries = stored_entries(local_part(gradient))
     return entries if entries.numel() else entries.new_zeros(1)
 
 

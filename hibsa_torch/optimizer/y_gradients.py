@@ -63,8 +63,9 @@ class YGradients:
 
     def contribute_nothing(self) -> None:
         """Take part in the other ranks' `pool`."""
-        for step in (self._clear, partial(self.pool, self.params), self._clear):
-            step()
+        self._clear()
+        self.pool(self.params)
+        self._clear()
 
     def before_unscaling(self) -> None:
         """Every rank must see an overflow, or only some would skip the step."""

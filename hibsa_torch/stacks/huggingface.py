@@ -10,6 +10,7 @@ import transformers
 from torch import Tensor
 
 from ..losses import RobustLoss
+from ..losses.inputs.grouping import IGNORED
 from ..optimizer import attach
 from ..optimizer.wrappable import drives
 from ..sampler import GroupBalancedSampler
@@ -198,7 +199,7 @@ class WorstGroupMixin(_AnyTrainer):
         found, count, ranks = [], None, 1  # type: ignore[var-annotated]
         if self.compute_loss_func is not None and "labels" in inputs:
             shifts = getattr(self, "_loss_shifts_labels", False)
-            count = (inputs["labels"][..., int(shifts) :] != -100).sum()
+            count = (inputs["labels"][..., int(shifts) :] != IGNORED).sum()
             ranks = self.args.world_size if self.args.average_tokens_across_devices else 1
         with outputs_of(model, found):
             loss = super().compute_loss(model, dict(inputs), num_items_in_batch=count)

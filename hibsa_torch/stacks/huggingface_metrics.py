@@ -57,18 +57,20 @@ class GroupFigures:
         if not self._lines:
             return {}
         groups, losses, counts, correct = torch.cat(self._lines).double().T
-        shown, table = {*range(trained), *self.rows()}, {}
+        evaluated = set(self.rows())
+        shown, table = sorted({*range(trained), *evaluated}), {}
         for metric, values in (("loss", losses), ("accuracy", correct / counts.clamp(min=1))):
             if metric == "loss" or not values.isnan().any():
                 means = GroupMeans(len(names), higher_is_better=False, distributed=False)
                 means.update(values, groups.long(), sample_weights=counts)
-                table[metric] = {id_: means.compute()[str(id_)] for id_ in sorted(shown)}
+                by_name = means.compute()
+                table[metric] = {id_: by_name[str(id_)] for id_ in shown}
         for metric in dict.fromkeys(key for found in self.of_user.values() for key in found):
             own = {id_: found[metric] for id_, found in self.of_user.items() if metric in found}
             table[metric] = transformers.trainer_utils.denumpify_detensorize(own)
         found = {f"{names[i]}_{key}": v for key, own in table.items() for i, v in own.items()}
         for metric in table.keys() & higher_is_better.keys():
-            known = [v for id_, v in table[metric].items() if id_ in self.rows()]
+            known = [v for id_, v in table[metric].items() if id_ in evaluated]
             if known:
                 worst = np.min if higher_is_better[metric] else np.max
                 found[f"worst_{metric}"] = float(worst(known))

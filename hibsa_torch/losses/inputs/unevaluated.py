@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._tensors import is_on_host
 from .grouping import NO_SAMPLES, SOME_SAMPLES
 
 # Prefixes of the backward nodes of ops that sum samples up, or that pick some of them.
@@ -49,7 +50,7 @@ def finite_groups(sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Any, An
     model is at fault. And no hook reaches into a compiled graph.
     """
     eager = not torch.compiler.is_compiling()
-    if eager and type(sums) is Tensor and sums.is_cpu and math.isfinite(_total(sums)):
+    if eager and is_on_host(sums) and math.isfinite(_total(sums)):
         return sums, counts, None, None
     bad = ~(sums.detach().abs() < torch.inf)
     counts, number = counts.masked_fill(bad, NO_SAMPLES), bad.sum()
