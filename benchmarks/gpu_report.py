@@ -91,10 +91,12 @@ def as_tables(part: str, rows: list[Row]) -> str:
 
 
 def write(folder: Path, report: dict[str, Any]) -> None:
+    from hibsa_torch.mnist import files
+
     tables = "".join(as_tables(part, rows) for part, rows in report["parts"].items())
     for name, text in (("json", json.dumps(report, indent=1)), ("md", f"# {TITLE}\n\n{tables}")):
-        (folder / ".gpu_report.partial").write_text(text, encoding="utf-8")
-        os.replace(folder / ".gpu_report.partial", folder / f"gpu_report.{name}")
+        with files.replacing(folder / f"gpu_report.{name}") as file:
+            file.write(text.encode())
 
 
 def is_report(path: Path) -> bool:

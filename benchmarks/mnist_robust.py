@@ -1,7 +1,6 @@
 """Figure 2: robust learning over two MNIST domains, with the full batch and with minibatches."""
 
 import argparse
-import json
 import sys
 import zlib
 from collections.abc import Sequence
@@ -183,10 +182,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def is_result(path: Path) -> bool:
-    try:
-        return json.loads(path.read_bytes()).keys() >= {"forms", "machine"}
-    except (ValueError, AttributeError):
-        return False
+    return files.json_object(path).keys() >= {"forms", "machine"}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -14,10 +14,7 @@ KEY = "finished_runs"
 
 
 def _holds_runs(path: Path) -> bool:
-    try:
-        return isinstance(json.loads(path.read_bytes())[KEY], dict)
-    except (ValueError, LookupError, TypeError):
-        return False
+    return isinstance(files.json_object(path).get(KEY), dict)
 
 
 class SavedRuns:

@@ -1,6 +1,7 @@
 """Writing and reading the command's files so that a kill never leaves half of one."""
 
 import contextlib
+import json
 import os
 import zipfile
 from collections.abc import Callable, Iterator
@@ -24,6 +25,15 @@ def check_output(flag: str, path: Path, is_ours: Callable[[Path], bool]) -> None
             _partial(path).unlink(missing_ok=True)  # another rank may have been quicker
     except OSError as error:
         raise type(error)(f"{flag} {path} cannot be written: {error.strerror or error}") from error
+
+
+def json_object(path: Path) -> dict[str, Any]:
+    """Return the file's JSON object, or an empty one if it holds anything else."""
+    try:
+        found = json.loads(path.read_bytes())
+    except ValueError:
+        return {}
+    return found if isinstance(found, dict) else {}
 
 
 def _partial(path: Path) -> Path:

@@ -1,7 +1,6 @@
 """What `hibsa mnist` reports: a summary for JSON, the same as text, and a plot."""
 
 import io
-import json
 import re
 from dataclasses import asdict
 from pathlib import Path
@@ -55,10 +54,7 @@ def as_text(summary: dict[str, Any]) -> str:
 
 
 def is_summary(path: Path) -> bool:
-    try:
-        return "worst_domain_test_accuracy" in json.loads(path.read_bytes()).keys()  # noqa: SIM118
-    except (ValueError, AttributeError):
-        return False
+    return "worst_domain_test_accuracy" in files.json_object(path)
 
 
 def is_plot(path: Path) -> bool:

@@ -80,7 +80,8 @@ class Block:
         self.state: dict[Any, Any] = defaultdict(dict)
         self._shown: Options = {}
         given = without(options, "maximize")
-        settings = defaults | self._settings_in(given)
+        own = self._settings_in(given)
+        settings = defaults | own
         if loss is not None and is_auto(settings["schedule"]):  # which rho="auto" implies
             if not (settings["lr"] is None or is_auto(settings["lr"])):
                 raise ValueError(f"a loss with rho={settings['lr']} needs a number for gamma")
@@ -99,7 +100,7 @@ class Block:
             options["lr"] = 1.0 if self.auto else checked_step(self.step_name, rate)
         elif "rho" in given and "rho" not in self.theirs:
             settings["lr"] = rate
-        self._refuse_under_auto(self._settings_in(given), self.auto)
+        self._refuse_under_auto(own, self.auto)
         self.take(self.checked(settings, r))
         self._numbers = ("gamma", "recenter", "inner_steps") if maximize else ("beta",)
         ours = _ALL_KEYS - self.theirs - set(self._numbers)

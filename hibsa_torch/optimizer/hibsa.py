@@ -255,12 +255,8 @@ class HiBSA(Optimizer):
         groups.relink()
         if gradients_in(groups.loss_blocks) or not wrapped.is_request_for_state(groups.blocks):
             return False
-        groups.stepping = True
-        try:
-            for optimizer in (optimizer for optimizer in groups.optimizers if not optimizer.state):
-                optimizer.step()
-        finally:
-            groups.stepping = False
+        for optimizer in (optimizer for optimizer in groups.optimizers if not optimizer.state):
+            groups.step_wrapped([], {}, optimizer.step)
         groups.complete_state()
         return True
 

@@ -188,8 +188,8 @@ class Step:
         is_inner = rounds > 1 and side[0].optimizer is None and self.max_closure is None
         is_inner &= not any(block.leads for block in side)
         anchors: dict[Block, list[Tensor]] = {}
+        params = [param for block in side for param in block.params]
         for round_ in range(rounds):
-            params = [param for block in side for param in block.params]
             self._evaluate(side, self.max_closure)
             self._y.pool(params)
             if self._has_overflowed(side):
