@@ -107,3 +107,8 @@ def is_recording() -> bool:
         return is_capturing()
     tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")  # which is slow to import
     return is_capturing() or (tracing is not None and tracing.get_proxy_mode() is not None)
+
+
+def is_traced() -> bool:
+    """Whether the code that runs now is being compiled or recorded, and so will not run again."""
+    return torch.compiler.is_compiling() or is_recording()

@@ -12,8 +12,8 @@ from torch import Tensor
 from ._checks import count, non_negative
 from ._clock import is_recording
 from ._modes import AttackPass
+from ._readout import Readout
 from ._tensors import is_on_host, moved, per_instance, to_tensor, widen
-from .losses.advice.readout import Readout
 from .prox import Ball, Box
 from .prox.base import ProxLike
 
@@ -114,9 +114,8 @@ def _send(faults: Tensor, waits: bool) -> None:
     if waits or faults.is_cpu:
         _report(*faults.tolist())
     else:
-        _LATE.send(None, faults)
-    for _, earlier in _LATE.take():
-        _report(*earlier.tolist())
+        _LATE.send(faults, lambda arrived: _report(*arrived.tolist()))
+    _LATE.deliver()
 
 
 def _report(outside: float, unmoved: float) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 
 from hibsa_torch import ConstrainedLoss, HiBSA, RobustLoss, attach, minimax, prox, solve
-from hibsa_torch.losses.advice.readout import Readout
+from hibsa_torch._readout import Readout
 from hibsa_torch.problems import PowerControl
 from tests.helpers import assert_near, leaf
 
@@ -21,9 +21,9 @@ def _the_cpu_takes_no_shortcut(monkeypatch):
 @pytest.fixture
 def arrive(monkeypatch):
     """Hold back every copy to the host until this is called."""
-    take = Readout.take
-    monkeypatch.setattr(Readout, "take", lambda _: [])
-    return lambda: monkeypatch.setattr(Readout, "take", take)
+    deliver = Readout.deliver
+    monkeypatch.setattr(Readout, "deliver", lambda _: None)
+    return lambda: monkeypatch.setattr(Readout, "deliver", deliver)
 
 
 LOSSES = {

@@ -12,12 +12,12 @@ from torch import Tensor
 from .._checks import count, non_negative
 from .._clock import widest
 from .._ranks import Ranks, gathered, world_size
+from .._readout import Readout
 from .._tensors import Scalar, moved
 from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
 from .advice.constraints import ConstraintAdvice, Look
-from .inputs.checks import Checks
 from .inputs.constraint_layout import Layout, flat_values, is_given, measurements, per_constraint
 from .inputs.unevaluated import shield
 from .ledger import Driver, PendingBatch, Totals, Update
@@ -199,7 +199,7 @@ class ConstrainedLoss(WeightedLoss):
         """
         means = self.statistics["mean"].masked_fill(self.statistics["visits"] == 0, torch.nan)
         rows = torch.stack([self.weights, means, self._met(tolerance)], 1).tolist()
-        self._checks.raise_for_earlier()
+        self._checks.deliver()
         labels = [label for layout in self._layouts for label in layout.labels()]
         return {
             f"{prefix}{label}/{key}": value
@@ -271,7 +271,7 @@ class ConstrainedLoss(WeightedLoss):
         self._is_equality = torch.arange(len(like), device=like.device) >= self.inequalities
         unit = self._given_unit
         self._unit = torch.zeros_like(like) if unit is None else unit.to(like)
-        self._checks = Checks()
+        self._checks = Readout()
         self._scratch = like.new_zeros(_VALUE_ROWS, len(like))
 
     def _label(self, entry: int) -> str:

@@ -5,7 +5,6 @@ nothing sit on the nodes that feed those: the constraints' nodes give the pull p
 loss's nodes the force f.
 """
 
-import warnings
 from collections import Counter
 from functools import partial
 from typing import Any
@@ -16,8 +15,8 @@ from torch.autograd.graph import get_gradient_edge
 
 from .._clock import is_recording
 from .._ranks import local_part
+from .._readout import Readout
 from .._tensors import is_on_host, moved, stored_entries
-from .advice.readout import Readout
 from .rules.multiplier_unit import FIRST_READINGS, READING_ROWS
 
 # The periods are odd, so as not to fall in with a constraint that comes at every tenth step.
@@ -85,9 +84,9 @@ class Reader:
     def __init__(self, steps: int = 0) -> None:
         # A compiled step could not count without compiling again, so it only raises a flag.
         self._steps, self._stepped = steps, False
-        self._counts, self._has_enough, self._misses = Readout(), False, 0
+        self._readout, self._misses = Readout(), 0
         self._obstacle: str | None = None
-        self._has_read = self._warned = False
+        self._has_read = self._has_enough = False
         self.unsent: Tensor | None = None
 
     def note_step(self) -> None:
@@ -107,8 +106,8 @@ class Reader:
             self.warn()  # a replay runs none of our code
             return False
         if not self._has_enough:
-            self._counts.send(None, shared[0].max())
-            self._has_enough = any(count >= FIRST_READINGS for _, count in self._counts.take())
+            self._readout.send(shared[0].max(), self._note_count)
+            self._readout.deliver()
         return self._is_scheduled() or not (self._has_enough or self._misses >= FIRST_READINGS)
 
     def watch(
@@ -143,14 +142,16 @@ class Reader:
         return reading
 
     def warn(self) -> None:
-        if self._obstacle is not None and not self._warned:
-            self._warned = True
-            warnings.warn(
+        if self._obstacle is not None:
+            self._readout.warn_once(
+                "obstacle",
                 f"rho='auto' cannot read the gradients, because {self._obstacle}. It guesses the "
                 "multipliers' unit from the values, which can be far off. Pass their rough size "
                 "as ConstrainedLoss(unit=...)",
-                stacklevel=2,
             )
+
+    def _note_count(self, readings: Tensor) -> None:
+        self._has_enough |= bool(readings >= FIRST_READINGS)
 
     def _is_scheduled(self) -> bool:
         period = EARLY_PERIOD if self._steps < EARLY_STEPS else LATE_PERIOD

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import fraction
-from .._clock import is_recording
+from .._clock import is_traced
 from .._ranks import Ranks, gathered, world_size
 from .._tensors import Scalar, to_tensor
 from ..prox import Simplex
@@ -218,7 +218,7 @@ class RobustLoss(WeightedLoss):
         total = state["total"].masked_fill(state["total"] < SOME_SAMPLES**0.5, 0)
         means = means.masked_fill(~known & (self.seen <= 0), torch.nan)
         rows = torch.stack([self.weights, means, total], 1).tolist()
-        self._grouping.checks.raise_for_earlier()
+        self._grouping.checks.deliver()
         return {
             f"{prefix}{name}/{key}": value
             for name, row in zip(self.names or range(self.num_groups), rows, strict=True)
@@ -359,8 +359,7 @@ class RobustLoss(WeightedLoss):
         sums, counts, *others = totals.rows
         samples, passes = others[1] if others else counts, others[2] if others[2:] else None
         # The promise is about this step, so it must not be compiled or recorded.
-        all_fresh = not (torch.compiler.is_compiling() or is_recording())
-        all_fresh = all_fresh and self._advice.all_are_fresh()
+        all_fresh = not is_traced() and self._advice.all_are_fresh()
         return Groups(
             sums, counts, samples, *self._constants, passes, self._project, self._scored, all_fresh
         )

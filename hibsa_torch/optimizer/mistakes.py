@@ -1,6 +1,7 @@
 """Loops that run but do not train what they seem to."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .._clock import is_capturing
 from .._ranks import is_sharded
-from ..losses.advice.readout import Readout
+from .._readout import Readout
 from ..prox import Ball, Box
 from ..schedules import DEFAULT_GAMMA
 from .blocks import DEFAULT_RECENTER, Block
@@ -113,19 +114,15 @@ class StuckYDetector:
         self._verdict = Readout()
 
     def before_step(self, params: list[Tensor]) -> None:
-        if (
-            self.steps >= CHECKED_STEPS.stop
-            or not params
-            or is_sharded(params[0])
-            or is_capturing()
-        ):
+        is_early = self.steps < CHECKED_STEPS.stop
+        if not (is_early and params) or is_sharded(params[0]) or is_capturing():
             return
         now = _sample(params[0])
         if [end.shape for end in self._ends] == [now.shape] * 2:
             self._resets.append(_was_reset(self._ends[0], self._ends[1], now))
         self._ends = [now]
         if len(self._resets) == len(CHECKED_STEPS):
-            self._verdict.send(_RESET, torch.stack(self._resets).all()[None])
+            self._verdict.send(torch.stack(self._resets).all(), partial(_warn_if, _RESET))
 
     def after_step(self, params: list[Tensor], blocks: list[Block]) -> None:
         if is_capturing():
@@ -134,10 +131,9 @@ class StuckYDetector:
             self._ends.append(_sample(params[0]))
         for block in filter(_has_default_pull, blocks) if self.steps == JUDGED_AT else ():
             for param in [param for param in block.params if param.grad is not None][:1]:
-                self._verdict.send(_HELD, _is_held(param, block.weight, block.prox)[None])
-        for message, verdict in self._verdict.take():
-            if verdict.tolist()[0]:
-                warnings.warn(f"y {message}", stacklevel=2)
+                is_held = _is_held(param, block.weight, block.prox)
+                self._verdict.send(is_held, partial(_warn_if, _HELD))
+        self._verdict.deliver()
         idle = [block for block in blocks if block.params and not block.has_moved]
         if self.steps == IDLE_STEPS - 1 and idle:
             warnings.warn(
@@ -146,6 +142,11 @@ class StuckYDetector:
                 f"requires_grad=True, and not a new one. {_PERTURBATION}",
                 stacklevel=2,
             )
+
+
+def _warn_if(message: str, verdict: Tensor) -> None:
+    if verdict.tolist():
+        warnings.warn(f"y {message}", stacklevel=2)
 
 
 def _sample(param: Tensor) -> Tensor:

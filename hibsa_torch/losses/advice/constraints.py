@@ -1,15 +1,15 @@
 """Warnings about a `ConstrainedLoss`'s run, from values that the host never waits for."""
 
-import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._readout import Readout
 from ..rules import running_scale
 from ..rules.auto_multipliers import ANSWERED, LARGEST_BOOST
-from .readout import Readout
 
 LOOK_EVERY, LOOK_EVERY_UNDER_AUTO, LOOKS = 200, 100, 5
 # Over that many looks, a multiplier grew at each and by this much in all, and its violation kept
@@ -53,35 +53,28 @@ class Look(NamedTuple):
 
 # A kind of warning, the constraints that it is for, and what it says of them.
 Finding = tuple[str, Tensor, str]
+Labels = Callable[[int], str]
 
 
 class ConstraintAdvice:
-    _recent: tuple[Tensor, ...] = ()
-
     def __init__(self) -> None:
-        self._steps = 0
-        self._readout = Readout()
-        self._said: set[str] = set()
+        self._steps, self._readout = 0, Readout()
+        self._recent: list[Tensor] = []
 
     def check(
-        self,
-        rho: float | None,
-        auto: bool,
-        look: Callable[[], Look],
-        label: Callable[[int], str],
-        lag: float,
+        self, rho: float | None, auto: bool, look: Callable[[], Look], label: Labels, lag: float
     ) -> None:
         """Count a step, in which a constraint is evaluated once in `lag`."""
         self._steps += 1
         if self._steps % ((LOOK_EVERY_UNDER_AUTO if auto else LOOK_EVERY) * round(lag)) == 0:
-            self._readout.send(None, torch.stack(look()))
-        for _, rows in self._readout.take():
-            self._recent = (*self._recent[1 - LOOKS :], rows)
-            for kind, wrong, text in self._findings(rho, auto):
-                if kind not in self._said and any(wrong.tolist()):
-                    self._said.add(kind)
-                    name = label(wrong.tolist().index(True))
-                    warnings.warn(f"the constraint {name} {text}", stacklevel=2)
+            self._readout.send(torch.stack(look()), partial(self._judge, rho, auto, label))
+        self._readout.deliver()
+
+    def _judge(self, rho: float | None, auto: bool, label: Labels, rows: Tensor) -> None:
+        self._recent = [*self._recent[1 - LOOKS :], rows]
+        for kind, wrong, text in self._findings(rho, auto):
+            if any(marks := wrong.tolist()):
+                self._readout.warn_once(kind, f"the constraint {label(marks.index(True))} {text}")
 
     def _findings(self, rho: float | None, auto: bool) -> Iterator[Finding]:
         now, looks = Look(*self._recent[-1]), Look(*torch.stack(self._recent, 1))

@@ -1,16 +1,16 @@
 """What the host knows of a `RobustLoss`'s run, from values that it never waits for."""
 
-import warnings
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._readout import Readout
 from ...prox import CappedSimplex
 from ..rules import running_scale
 from ..rules.auto_weights import MOVE_EVERY
 from ..rules.weights import PATIENCE
-from .readout import Readout
 
 LOOK_EVERY = 32
 ADVISE_AT = 20
@@ -27,14 +27,12 @@ class GroupAdvice:
         fresh_until: the step up to which every group surely counts with a loss of its own.
     """
 
-    _told: frozenset[str] = frozenset()
-
     def __init__(self, groups: int, names: tuple[str, ...] | None) -> None:
         self.groups, self._names = groups, names or range(groups)
         self._not_finite: Tensor | None = None
         self._steps = self._checks = 0
         self._counts: list[Tensor] = []
-        self._start, self._lost = Readout(), Readout()
+        self._readout = Readout()
         self.forget_freshness()
 
     def see(self, has_ids: bool, counts: Tensor, not_finite: Tensor | None) -> None:
@@ -53,12 +51,14 @@ class GroupAdvice:
     def count_step(self, seen: Tensor, ageing: float) -> None:
         self._steps += 1
         if self._steps % LOOK_EVERY == 0 or self._steps & (self._steps - 1) == 0:
-            self._freshness.send(self._steps, seen.amin(0, keepdim=True))
+            self._freshness.send(seen.amin(0, True), partial(self._promise, self._steps, ageing))
             if self._not_finite is not None and self._steps > PATIENCE:
-                self._lost.send(None, self._not_finite & (seen <= 0))
-        for step, least in self._freshness.take() if self._freshness.sent else ():
-            # Under "auto", `seen` is as old as the weights' last move.
-            self.fresh_until = step + int(least.tolist()[0] / ageing) - MOVE_EVERY - 1
+                self._readout.send(self._not_finite & (seen <= 0), self._judge_lost)
+        self._freshness.deliver()
+
+    def _promise(self, step: int, ageing: float, least_seen: Tensor) -> None:
+        # Under "auto", `seen` is as old as the weights' last move.
+        self.fresh_until = step + int(least_seen.tolist()[0] / ageing) - MOVE_EVERY - 1
 
     def check(
         self, moves: bool, auto: bool, running: dict[str, Tensor], plain: bool, prox: Any
@@ -70,41 +70,36 @@ class GroupAdvice:
             sizes = sizes * (running["total"] >= ENOUGH_SAMPLES)
             mean = (running["sums"].abs().sum() / running["counts"].sum()).nan_to_num()
             most = torch.stack(self._counts or [0 * mean]).amax()
-            self._start.send(None, torch.cat([torch.stack([mean, most]), sizes]))
-        for _, start in self._start.take() if self._start.sent else ():
-            self._judge_start(start, auto, plain, prox)
-        for _, lost in self._lost.take() if self._lost.sent else ():
-            for group in lost.nonzero()[:1, 0].tolist():
-                self._tell(
-                    "lost",
-                    f"group {self._names[group]!r} has had no finite loss for {PATIENCE} steps, "
-                    "and is left out of training until it has one",
-                )
+            start = torch.cat([torch.stack([mean, most]), sizes])
+            self._readout.send(start, partial(self._judge_start, auto, plain, prox))
+        self._readout.deliver()
 
-    def _judge_start(self, start: Tensor, auto: bool, plain: bool, prox: Any) -> None:
+    def _judge_lost(self, lost: Tensor) -> None:
+        for group in lost.nonzero()[:1, 0].tolist():
+            self._readout.warn_once(
+                "lost",
+                f"group {self._names[group]!r} has had no finite loss for {PATIENCE} steps, "
+                "and is left out of training until it has one",
+            )
+
+    def _judge_start(self, auto: bool, plain: bool, prox: Any, start: Tensor) -> None:
+        warn = partial(self._readout.warn_once, "start")
         loss, most_of_a_group, *sizes = start.tolist()
         if auto and running_scale.cannot_measure(start[:1]).tolist()[0]:
-            self._tell("start", f"losses of about {loss:.2g} are {running_scale.OUT_OF_RANGE}")
+            warn(f"losses of about {loss:.2g} are {running_scale.OUT_OF_RANGE}")
         is_cvar = isinstance(prox, CappedSimplex)
         if 0 < most_of_a_group <= 1 + is_cvar:
-            self._tell(
-                "start",
+            warn(
                 f"if each of these {self.groups} groups is one sample, its weight sees its loss "
                 "only once an epoch and lags behind. `hibsa_torch.tail_loss(losses, share)` "
-                "trains on the worst samples directly",
+                "trains on the worst samples directly"
             )
         known = sorted((size, group) for group, size in enumerate(sizes) if size > 0)
         # Losses of both signs may be near zero by chance.
         if plain and min(sizes) >= 0 and known and known[-1][0] > FAR_APART * known[0][0]:
             low, high = (f"{self._names[g]!r} near {size:.2g}" for size, g in (known[0], known[-1]))
-            self._tell(
-                "start",
+            warn(
                 f"the groups' losses start far apart, {low} and {high}, so the largest takes the "
                 "weight whatever the others lose. If their units differ, pass scale='start' to "
-                "RobustLoss; if not, scale=1 says so",
+                "RobustLoss; if not, scale=1 says so"
             )
-
-    def _tell(self, topic: str, message: str) -> None:
-        if topic not in self._told:
-            self._told |= {topic}
-            warnings.warn(message, stacklevel=2)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._checks import count
 from ..._ranks import gathered
+from ..._readout import Readout
 from ..._tensors import common_device, moved, to_tensor, together
-from .checks import Checks
 from .grouping import joined
 from .names import checked_names, unknown
 
@@ -114,7 +114,7 @@ def _places(layouts: list[Layout]) -> dict[str, slice]:
 
 
 def flat_values(
-    layouts: list[Layout], loss: Tensor, given: tuple[Any, Any], index: Any, checks: Checks
+    layouts: list[Layout], loss: Tensor, given: tuple[Any, Any], index: Any, checks: Readout
 ) -> tuple[list[Tensor], Tensor | None, Tensor | None]:
     """Return the values as flat tensors, and with `index` their multipliers' places.
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._clock import is_recording
+from ..._clock import is_traced
 from ..._ranks import gathered
+from ..._readout import Readout
 from ..._tensors import as_array, moved, to_tensor, together
-from .checks import Checks
 from .names import unknown
 
 IGNORED = -100
@@ -27,7 +27,7 @@ class Grouping:
     def __init__(self, names: Sequence[str] | None, like: Tensor) -> None:
         self.size = size = len(like)
         self._ids = None if names is None else {name: id_ for id_, name in enumerate(names)}
-        self.checks = Checks()
+        self.checks = Readout()
         # The last bin takes the ignored samples.
         self._no_sums = like.new_zeros(size + 1)
         self._no_counts = like.new_full((size + 1,), NO_SAMPLES)
@@ -178,7 +178,7 @@ class Grouping:
 
     def _added_up(self, ids: Tensor, losses: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         # A CPU raises at once for an id that is no group's, so the bins can wait for the first.
-        if self._ids_are_bins and not (torch.compiler.is_compiling() or is_recording()):
+        if self._ids_are_bins and not is_traced():
             try:
                 sums, counts = self._unbinned
                 return sums.index_add(0, ids, losses), counts.index_add(0, ids, sizes)
