@@ -1,7 +1,7 @@
 """Small tensor helpers that the whole package shares."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -108,14 +108,15 @@ def per_instance(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def nodes_behind(*outputs: Tensor) -> Iterator[Any]:
-    """Yield each node of the tensors' graphs once."""
+def nodes_behind(*outputs: Tensor, is_last: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+    """Yield each node of the tensors' graphs once, the nearest first, and none behind a last one."""
     nodes, seen = [output.grad_fn for output in outputs], set()
-    while nodes:
-        if (node := nodes.pop()) is not None and node not in seen:
+    for node in nodes:
+        if node is not None and node not in seen:
             seen.add(node)
-            nodes += [earlier for earlier, _ in node.next_functions]
             yield node
+            if is_last is None or not is_last(node):
+                nodes += [earlier for earlier, _ in node.next_functions]
 
 
 def leaves_behind(*outputs: Tensor) -> Iterator[Tensor]:

@@ -16,7 +16,7 @@ from torch.autograd.graph import get_gradient_edge
 from .._clock import is_recording
 from .._ranks import local_part
 from .._readout import Readout
-from .._tensors import is_on_host, moved, stored_entries
+from .._tensors import is_on_host, moved, nodes_behind, stored_entries
 from .rules.multiplier_unit import FIRST_READINGS, READING_ROWS
 
 # The periods are odd, so as not to fall in with a constraint that comes at every tenth step.
@@ -183,15 +183,9 @@ def _feeders(loss: Tensor, values: Tensor, x: set[Tensor]) -> list[tuple[Any, in
 def _walk(output: Tensor, last_nodes: Any) -> dict[Edge, None]:
     """Return the tensors behind this one in a fixed order, down to the outputs of these nodes."""
     first = get_gradient_edge(output)
-    pending: list[Edge] = [(first.node, first.output_nr)]
-    seen = dict.fromkeys(pending)
-    while pending:
-        node, _ = pending.pop()
-        for earlier in () if node in last_nodes else node.next_functions:
-            if earlier[0] is not None and earlier not in seen:
-                seen[earlier] = None
-                pending.append(earlier)
-    return seen
+    nodes = nodes_behind(output, is_last=lambda node: node in last_nodes)
+    edges = [edge for node in nodes if node not in last_nodes for edge in node.next_functions]
+    return dict.fromkeys(e for e in [(first.node, first.output_nr), *edges] if e[0] is not None)
 
 
 def _is_input(node: Any, x: set[Tensor]) -> bool:

@@ -5,15 +5,15 @@ before it meets the gradients of the rest.
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._tensors import is_on_host
+from ..._tensors import is_on_host, nodes_behind
 from .grouping import NO_SAMPLES, SOME_SAMPLES
 
 # Prefixes of the backward nodes of ops that sum samples up, or that pick some of them.
@@ -71,16 +71,7 @@ def _total(values: Tensor) -> float:
 
 
 def _nodes_up_to(last: tuple[str, ...], parts: list[Tensor], most: int) -> Iterator[Any]:
-    nodes = deque(part.grad_fn for part in parts if part.grad_fn is not None)
-    visited: set[Any] = set(nodes)
-    for _ in range(most):
-        if not nodes:
-            return
-        yield (node := nodes.popleft())
-        for earlier, _ in () if node.name().startswith(last) else node.next_functions:
-            if earlier is not None and earlier not in visited:
-                visited.add(earlier)
-                nodes.append(earlier)
+    return islice(nodes_behind(*parts, is_last=lambda node: node.name().startswith(last)), most)
 
 
 def _cleaned(complete: Tensor, gradients: tuple[Any, ...]) -> tuple[Any, ...]:
