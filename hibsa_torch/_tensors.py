@@ -109,7 +109,7 @@ def per_instance(values: Tensor, like: Tensor) -> Tensor:
 
 
 def nodes_behind(*outputs: Tensor, is_last: Callable[[Any], bool] | None = None) -> Iterator[Any]:
-    """Yield each node of the tensors' graphs once, the nearest first, and none behind a last one."""
+    """Yield each node of the graphs once, the nearest first, and none behind a last one."""
     nodes, seen = [output.grad_fn for output in outputs], set()
     for node in nodes:
         if node is not None and node not in seen:

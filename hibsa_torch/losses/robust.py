@@ -20,7 +20,7 @@ from .inputs.unevaluated import finite_groups
 from .ledger import AccumulationPlan, PendingBatch, Totals, Update
 from .rules import auto_weights, start_size
 from .rules import weights as fixed_weights
-from .rules.rule import Rule, replaced
+from .rules.rule import Rule, replaced, zeros
 from .rules.weight_set import WeightSet
 from .rules.weights import Groups, ageing
 from .weighted import WeightedLoss
@@ -86,7 +86,7 @@ class RobustLoss(WeightedLoss):
         self.floor = fraction("floor", floor)
         if isinstance(scale, str) and scale == "start":
             self._scales_itself, scale = True, None
-            self._buffer_names = (*self._buffer_names, *start_size.NAMES)
+            self._buffer_names = (*self._buffer_names, *start_size.State.__annotations__)
         self._given = (
             per_group("reference", reference, self.names, self.num_groups),
             per_group("scale", scale, self.names, self.num_groups),
@@ -248,7 +248,7 @@ class RobustLoss(WeightedLoss):
         self._advice = GroupAdvice(self.num_groups, self.names)
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        state = self._rule.init(like) | start_size.init(like)
+        state = self._rule.init(like) | zeros(start_size.State, like)
         return {name: state[name] for name in self._buffer_names}
 
     def _fresh_statistics(self, rule: Rule) -> dict[str, Tensor]:

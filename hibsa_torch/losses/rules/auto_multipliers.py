@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import multiplier_unit, multipliers, violation
 from .multipliers import Constraints
-from .rule import Rule, changed_where, zeros
+from .rule import Rule, Single, changed_where, zeros
 
 # The second part acts at once, which damps the rotation between x and y as a penalty would.
 INTEGRAL, PROPORTIONAL = 0.01, 0.5
@@ -33,15 +33,15 @@ FULL_PACE = 0.1
 
 
 class State(multipliers.State, multiplier_unit.State, violation.State):
-    steps: Tensor
+    steps: Single
     visited_at: Tensor
     boost: Tensor
-    highest_lr: Tensor
+    highest_lr: Single
 
 
 def init(like: Tensor) -> State:
-    own = zeros(like, ("visited_at",), ("steps", "highest_lr")) | {"boost": torch.ones_like(like)}
-    return own | multipliers.init(like) | multiplier_unit.init(like) | violation.init(like)
+    shared = like.new_zeros(multiplier_unit.SHARED_SHAPE)
+    return zeros(State, like) | {"boost": torch.ones_like(like), "shared": shared}
 
 
 def pace(lr: Tensor, highest: Tensor, planned: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from . import group_gain, group_noise, weights
-from .rule import Rule, StepEnd, changed_where
+from .rule import Rule, StepEnd, changed_where, zeros
 from .weights import Groups
 
 # After the first steps, the weights move and the gain adapts this seldom.
@@ -23,7 +23,7 @@ class State(weights.State, group_noise.State, group_gain.State):
 
 
 def init(like: Tensor) -> State:
-    return {**weights.init(like), **group_noise.init(like), **group_gain.init(like)}
+    return zeros(State, like) | weights.init(like) | group_noise.init(like)
 
 
 def update(state: State, batch: Groups) -> tuple[Tensor, State]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import group_noise
-from .rule import zeros
+from .rule import Single
 from .weights import MEMORY, Groups
 
 # At a gain of 1, a loss one level above the mean adds this share of a typical weight at once.
@@ -42,18 +42,13 @@ QUIET = 0.05
 
 
 class State(TypedDict):
-    step: Tensor  # 1 / gamma
-    recenter: Tensor
-    square: Tensor  # of the level
-    peak: Tensor  # the highest level so far
-    gain_ceiling: Tensor  # or zero, before there is one
+    step: Single  # 1 / gamma
+    recenter: Single
+    square: Single  # of the level
+    peak: Single  # the highest level so far
+    gain_ceiling: Single  # or zero, before there is one
     push: Tensor  # the trend of y - c, in the losses' unit
     patient_center: Tensor  # where the centre would be at a gain of 1
-
-
-def init(like: Tensor) -> State:
-    scalars = ("square", "peak", "gain_ceiling", "step", "recenter")
-    return zeros(like, ("push", "patient_center"), scalars)
 
 
 def adapted(state: Any, batch: Groups, latest: Groups, expected: Tensor) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.grouping import SOME_SAMPLES
-from .rule import replaced, zeros
+from .rule import Single, replaced, zeros
 from .weights import MEMORY, PATIENCE, Groups
 
 # This many steps' batches count as one, and the statistics remember about that many steps.
@@ -25,25 +25,23 @@ MOST_STANDARD_ERRORS, MANY_GROUPS = 8.0, 50
 
 class State(TypedDict):
     pending: Tensor  # rows: sums, counts, samples, steps that held the group, steps
-    steps: Tensor
-    adapted_at: Tensor
+    steps: Single
+    adapted_at: Single
     lowest: Tensor  # of a batch's means
     highest: Tensor
-    noise: Tensor  # the variance of a batch's mean
-    variance: Tensor  # that of one sample's loss
+    noise: Single  # the variance of a batch's mean
+    variance: Single  # that of one sample's loss
     samples: Tensor
     margin: Tensor
-    batches: Tensor
+    batches: Single
     batches_with: Tensor
     new_batches_with: Tensor
     boost: Tensor  # on each group's share of the gradient
 
 
 def init(like: Tensor) -> State:
-    scalars = ("steps", "adapted_at", "batches", "noise", "variance")
-    state = zeros(like, ("batches_with", "new_batches_with", "samples", "margin"), scalars)
     starts = {"boost": 1.0, "lowest": -torch.inf, "highest": torch.inf}
-    state["pending"] = like.new_zeros(5, len(like))
+    state = zeros(State, like) | {"pending": like.new_zeros(5, len(like))}
     return state | {name: torch.full_like(like, start) for name, start in starts.items()}
 
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from .multipliers import SMOOTHING, Constraints
-from .rule import zeros
 from .violation import OUTLIER
 
 # Every step is read until there are this many readings.
 FIRST_READINGS, READING_ROWS = 16, 5
+SHARED_SHAPE = (4, 2)
 # The weights of a new reading. The force can move by orders of magnitude, so its mean is geometric.
 FORCE_RATE, SLOPE_RATE = 0.5, 0.25
 # A loss that converges loses its gradient, while the constraints must keep their hold. So the
@@ -44,11 +44,6 @@ class State(TypedDict):
 class Unit(NamedTuple):
     size: Tensor
     is_trusted: Tensor
-
-
-def init(like: Tensor) -> State:
-    names = ("probes", "force", "slope", "price", "held_force", "loss")
-    return zeros(like, names) | {"shared": like.new_zeros(4, 2)}
 
 
 def known_slope(state: Any, batch: Constraints) -> Tensor:

@@ -1,15 +1,15 @@
 """Multipliers under a number for rho: the y-update (13), and each constraint's statistics."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import running_scale
-from .rule import Iterate, Rule, StepEnd, ascent, changed_where, start, zeros
+from .rule import Iterate, Rule, StepEnd, changed_where, zeros
 
-STATISTICS = ("visits", "mean", "last", "noise", "jitter", "square", "peak", "loss")
 SMOOTHING = 0.1
 # A constraint counts as met up to this many standard errors of its running mean, if its last value
 # is within this many standard deviations.
@@ -58,13 +58,9 @@ class State(Iterate):
     loss: Tensor
 
 
-def init(like: Tensor) -> State:
-    return start(torch.zeros_like(like)) | zeros(like, STATISTICS)
-
-
 def update(state: State, batch: Constraints) -> tuple[Tensor, State]:
-    step = state["owed_step"]
-    weights = batch.project(ascent(state, batch.values, step), step)
+    step, origin = state["owed_step"], state["weights"].lerp(state["center"], state["owed_pull"])
+    weights = batch.project(origin.addcmul_(batch.values, step), step)
     state = changed_where(batch.counts > 0, {**statistics(state, batch), "weights": weights}, state)
     return state["weights"], state
 
@@ -124,4 +120,4 @@ def statistics(old: State, batch: Constraints) -> dict[str, Tensor]:
     }
 
 
-RULE = Rule(init, update, finish)
+RULE = Rule(partial(zeros, State), update, finish)

@@ -1,12 +1,13 @@
 """The form of a y-update. A rule changes no tensor, and knows of no hook, rank or device."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict, TypeVar
+from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar
 
 import torch
 from torch import Tensor
 
 Record = TypeVar("Record", bound=NamedTuple)
+Single = Annotated[Tensor, "one number for all of y"]
 
 
 class Iterate(TypedDict):
@@ -14,8 +15,8 @@ class Iterate(TypedDict):
 
     weights: Tensor
     center: Tensor
-    owed_step: Tensor
-    owed_pull: Tensor
+    owed_step: Single
+    owed_pull: Single
 
 
 class Rule(NamedTuple):
@@ -46,20 +47,10 @@ class StepEnd(NamedTuple):
     number: int | None = None
 
 
-def start(weights: Tensor) -> Iterate:
-    step, pull = weights.new_zeros(()), weights.new_zeros(())
-    center = torch.zeros_like(weights)
-    return {"weights": weights, "center": center, "owed_step": step, "owed_pull": pull}
-
-
-def zeros(like: Tensor, vectors: tuple[str, ...], scalars: tuple[str, ...] = ()) -> Any:
-    state = {name: torch.zeros_like(like) for name in vectors}
-    return state | {name: like.new_zeros(()) for name in scalars}
-
-
-def ascent(state: Iterate, values: Tensor, step: Tensor) -> Tensor:
-    """Return the argument of the prox in the y-update (13)."""
-    return state["weights"].lerp(state["center"], state["owed_pull"]).addcmul_(values, step)
+def zeros(declared: Any, like: Tensor) -> Any:
+    """Return a state of this declaration, with vectors like `like`."""
+    kinds = declared.__annotations__.items()
+    return {name: like.new_zeros(() if kind == Single else like.shape) for name, kind in kinds}
 
 
 def replaced(record: Record, **changes: Any) -> Record:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..inputs.grouping import SOME_SAMPLES
 from .group_noise import OUTLIER
-from .rule import changed_where, zeros
+from .rule import changed_where
 
 # The mean takes this many batches, and ends once it has this relative error.
 FEWEST_BATCHES, MOST_BATCHES, STANDARD_ERROR = 5, 30, 0.15
@@ -21,7 +21,6 @@ EARLY_BATCHES, MOST_OVER_RECENT, LEAST_OF_FIRST = 150, 5.0, 0.1
 # A recent loss this many times the size shows that the steps have become too long.
 UNSTABLE = 2.0
 REMEMBERED_BATCHES = 10
-NAMES = ("start_size", "start_batches")
 # A statistic. Its rows: the mean of the fewest batches, the recent loss, and squared deviations.
 MEANS, ROWS = "start_means", 3
 
@@ -29,10 +28,6 @@ MEANS, ROWS = "start_means", 3
 class State(TypedDict):
     start_size: Tensor
     start_batches: Tensor
-
-
-def init(like: Tensor) -> State:
-    return zeros(like, NAMES)
 
 
 def plain_update(state: State, means: Tensor, counts: Tensor) -> Any:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .multipliers import SMOOTHING, Constraints, jitter, standard_error
-from .rule import changed_where, replaced, zeros
+from .rule import changed_where, replaced
 from .running_scale import NOISE_RATE
 
 # Under batch noise an inequality is aimed this many standard errors of its smoothed value inside
@@ -61,10 +61,6 @@ class Violation(NamedTuple):
     steady: Tensor  # whether it may still be falling as it has been
     overshot: Tensor  # whether a large, smooth and lasting value has just changed its sign
     fall_rate: Tensor  # as a share of itself, for a step
-
-
-def init(like: Tensor) -> State:
-    return zeros(like, tuple(State.__annotations__))
 
 
 def screened(state: Any, batch: Constraints, lag: Tensor) -> tuple[Any, Constraints, Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inputs.grouping import SOME_SAMPLES
-from .rule import Iterate, Rule, StepEnd, start, zeros
+from .rule import Iterate, Rule, StepEnd, zeros
 
 # The share of the running sums and counts that outlasts a step.
 MEMORY = 0.9
@@ -52,8 +52,7 @@ class State(Iterate):
 
 
 def init(like: Tensor) -> State:
-    uniform = torch.full_like(like, 1 / len(like))
-    return start(uniform) | zeros(like, ("last_losses", "seen", "sums", "counts", "total"))
+    return zeros(State, like) | {"weights": torch.full_like(like, 1 / len(like))}
 
 
 def update(state: State, batch: Groups) -> tuple[Tensor, State]:
