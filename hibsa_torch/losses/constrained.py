@@ -18,9 +18,10 @@ from ..prox import Ball, Box, GroupL2
 from ..prox.base import ProxLike
 from ..updates import apply_prox
 from .advice.constraints import ConstraintAdvice, Look
+from .driver import Driver
 from .inputs.constraint_layout import Layout, flat_values, is_given, measurements, per_constraint
 from .inputs.unevaluated import shield
-from .ledger import Driver, PendingBatch, Totals, Update
+from .ledger import PendingBatch, Totals, Update
 from .reading import Reader, Reading
 from .rules import auto_multipliers, multiplier_unit, multipliers
 from .rules.multipliers import Constraints

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch.utils.hooks import unserializable_hook
 
 from .._clock import is_recording
 from .advice.watch import StandstillWatch
+from .driver import Driver
 from .zero_grad import ZeroGradDetector, after_backward
 
 
@@ -63,22 +64,6 @@ class AccumulationPlan(NamedTuple):
         if given is not None and self.scores is None and self.record.update is not None:
             raise ValueError("plan(groups, losses) has set this step's weights; pass scores to it")
         return self.scores if given is None else given
-
-
-class Driver(Protocol):
-    """The `HiBSA` or attachment whose steps move a loss's weights."""
-
-    def trained(self) -> list[Tensor]:
-        """Return the tensors of the min side."""
-
-    def stepped(self) -> list[Tensor]:
-        """Return those that the optimizer holds now. A trainer may have swapped them for copies."""
-
-    def min_groups(self) -> list[dict[str, Any]]:
-        """Return the parameter groups of the min side."""
-
-    def remove(self) -> None:
-        """Stop driving the loss."""
 
 
 class Ledger:

@@ -9,7 +9,8 @@ from .._clock import Clock, is_capturing
 from .._ranks import Ranks, concatenated, summed, world_size
 from .._tensors import Scalar
 from ..prox.base import ProxLike, check_prox
-from .ledger import Driver, Ledger, PendingBatch, Totals, Update
+from .driver import Driver
+from .ledger import Ledger, PendingBatch, Totals, Update
 from .rules.rule import StepEnd
 from .stored import StoredLoss
 

@@ -1,7 +1,6 @@
 """Driving a loss module from the hooks of an optimizer that stays itself."""
 
 import contextlib
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -11,6 +10,7 @@ from torch.utils.hooks import unserializable_hook
 
 from .._clock import refuse_capture, runs_on_device, undone_if, weight_on_device
 from .._ranks import world_size
+from ..losses.driver import Driver
 from ..losses.weighted import WeightedLoss
 from ..prox.base import ProxLike
 from ..schedules import PowerLaw, Schedule
@@ -78,7 +78,7 @@ def attach(
     return Attachment(optimizer, module, options, capturable)
 
 
-class Attachment:
+class Attachment(Driver):
     """What `attach` returns. The optimizer keeps it alive.
 
     Attributes:
@@ -86,14 +86,13 @@ class Attachment:
         iteration: the number of steps taken.
     """
 
-    y_gradients: Any = None
     clock: Any
     _saw_pass = False
 
     def __init__(
         self, optimizer: Any, loss: WeightedLoss, options: Options, capturable: bool
     ) -> None:
-        self.loss, self._layers = loss, wrappable.layers(optimizer)
+        self.loss, self.losses, self._layers = loss, [loss], wrappable.layers(optimizer)
         self._first_params = self.stepped()
         self._capturable = capturable or bool(wrappable.defaults_of(optimizer).get("capturable"))
         if self._capturable:
@@ -128,6 +127,7 @@ class Attachment:
         """Take away all hooks and `max_prox`. The loss keeps its state for another `attach`."""
         while self._hooks:
             self._hooks.pop().remove()
+        self.losses = []
         self.loss.release(self)
 
     def stepped(self) -> list[Tensor]:
@@ -135,24 +135,10 @@ class Attachment:
         return list(dict.fromkeys(param for group in groups for param in group["params"]))
 
     def trained(self) -> list[Tensor]:
-        """Return x: the model's tensors, and any that a trainer steps in their place."""
         return list(dict.fromkeys(self._first_params + self.stepped()))
 
     def min_groups(self) -> list[Options]:
         return self._layers[0].param_groups
-
-    def losses(self) -> list[WeightedLoss]:
-        return [self.loss] if self._hooks else []
-
-    def learned(self) -> list[Tensor]:
-        return self.loss.learned()
-
-    def min_optimizers(self) -> list[Any]:
-        """Under `Join`, the optimizer answers for itself."""
-        return []
-
-    def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
-        """The count is taken from another rank at the end."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {"loss": self.loss}  # a copied optimizer has no hooks

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from .. import _callers as callers
 from .._clock import Clock
 from .._ranks import Ranks, is_sharded
+from ..losses.driver import Driver
 from ..losses.weighted import WeightedLoss
 from . import arguments, wrappable, wrapped
 from .arguments import Options, without
@@ -22,7 +22,7 @@ from .y_gradients import YGradients
 STATELESS = "stateless"
 
 
-class Groups:
+class Groups(Driver):
     """Everything of a `HiBSA` that changes, kept apart because Lightning's wrapper copies it.
 
     Args:
@@ -190,12 +190,6 @@ class Groups:
         finally:
             self.stepping = False
 
-    def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
-        if self.min_optimizers():
-            rates = {block: block.rates(self.clock.next()) for block in self.mins}
-            self.step_wrapped(self.mins, rates, step_wrapped)
-        self.clock.tick()
-
     def complete_state(self) -> None:
         """Give each parameter an entry, or torch.distributed.checkpoint would step to get one."""
         for block in self.blocks:
@@ -217,31 +211,19 @@ class Groups:
                     if param.grad.requires_grad:
                         param.grad = param.grad.detach()
                     param.grad.zero_()
-        for loss in self._losses:
+        for loss in self.losses:
             loss.ledger.reset()
         if self.y_gradients is not None:
             self.y_gradients.forget()
 
-    def trained(self) -> list[Tensor]:
-        return [param for block in self.mins for param in block.params]
-
-    stepped = trained
-
     def min_groups(self) -> list[Options]:
         return [block.options for block in self.mins]
-
-    def remove(self) -> None:
-        """Another optimizer drives one of the losses from now on, which needs nothing from us."""
-
-    def losses(self) -> list[WeightedLoss]:
-        return self._losses
 
     def min_optimizers(self) -> list[Any]:
         return [o for o in self.optimizers if not self._wrapped_settings[o][0]]
 
     def learned(self) -> list[Tensor]:
-        """Return y and all state that is the same on every rank."""
-        found = [tensor for loss in self.losses() for tensor in loss.learned()]
+        found = super().learned()
         for block in (block for side in self.ys for block in side):
             for param in (param for param in block.params if not is_sharded(param)):
                 has_state = block.optimizer is None or block.schedule != 0
@@ -260,7 +242,7 @@ class Groups:
         self.dicts[:] = [block.options for block in blocks]
         self.mins = [block for block in blocks if not block.maximize]
         self.loss_blocks = [block for block in blocks if block.loss is not None]
-        self._losses = [block.loss for block in blocks if block.loss is not None]
+        self.losses = [block.loss for block in blocks if block.loss is not None]
         owners = dict.fromkeys(block.optimizer for block in blocks)
         self.optimizers = [optimizer for optimizer in owners if optimizer is not None]
         tensors = [block for block in blocks if block.maximize and block.loss is None]

@@ -163,7 +163,7 @@ class HiBSA(Optimizer):
         if reader == "loader" and saving.must_nest_groups(groups):
             return saving.as_loader_reads(groups)[0]
         if reader == "scaler":
-            for loss in groups.losses():
+            for loss in groups.losses:
                 loss.ledger.expire()
             if groups.y_gradients is not None:
                 groups.y_gradients.before_unscaling()

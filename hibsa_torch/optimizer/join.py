@@ -6,8 +6,7 @@ cannot see whether the others are training with the losses, so they tell it in e
 
 import functools
 import weakref
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -18,35 +17,15 @@ from torch.nn.parallel import DistributedDataParallel
 from .._ranks import world_size
 from ..losses.ledger import Driver
 from ..losses.weighted import WeightedLoss
+from .groups import Groups
 from .wrappable import is_hibsa
-from .y_gradients import YGradients
-
-
-class Run(Driver, Protocol):
-    """A `HiBSA`'s groups, or an attachment."""
-
-    clock: Any
-    y_gradients: YGradients | None
-
-    def losses(self) -> list[WeightedLoss]:
-        """Return the loss modules of the max side."""
-
-    def learned(self) -> list[Tensor]:
-        """Return y and all state that is the same on every rank."""
-
-    def min_optimizers(self) -> list[Any]:
-        """Return the optimizers that only this run may step."""
-
-    def step_as_joined(self, step_wrapped: Callable[[], None]) -> None:
-        """Count the others' step, and take the wrapped optimizers' part in it."""
-
 
 _SYNC_FLAG = "_check_global_requires_backward_grad_sync"
 # Each run, oldest first, with the identity of its optimizer.
-_runs: "weakref.WeakKeyDictionary[Run, int]" = weakref.WeakKeyDictionary()
+_runs: "weakref.WeakKeyDictionary[Driver, int]" = weakref.WeakKeyDictionary()
 
 
-def enlist(run: Run, optimizer: object) -> None:
+def enlist(run: Driver, optimizer: object) -> None:
     """Take part in every later `Join` of a model that this run trains."""
     _runs[run] = id(optimizer)
     construct = Join.__init__
@@ -77,25 +56,27 @@ def _with_shadows(joinables: list[Any]) -> list[Any]:
     return [item for item in listed if item not in covered]
 
 
-def _inner(run: Run) -> list[Joinable]:
-    return [optimizer for optimizer in run.min_optimizers() if isinstance(optimizer, Joinable)]
+def _inner(groups: Groups) -> list[Joinable]:
+    return [optimizer for optimizer in groups.min_optimizers() if isinstance(optimizer, Joinable)]
 
 
-def _training(model: DistributedDataParallel) -> list[Run]:
+def _training(model: DistributedDataParallel) -> list[Driver]:
     """Return the runs of this model's newest optimizer. Older ones may linger."""
     params = set(model.parameters())
-    active = (run for run in _runs if run.losses() or run.y_gradients)
+    active = (run for run in _runs if run.losses or isinstance(run, Groups))
     found = [run for run in active if not params.isdisjoint(run.trained())]
     return [run for run in found if _runs[run] == _runs[found[-1]]]
 
 
 class _Shadow(Joinable, JoinHook):
-    def __init__(self, model: DistributedDataParallel, runs: list[Run]) -> None:
+    def __init__(self, model: DistributedDataParallel, runs: list[Driver]) -> None:
         super().__init__()
         self.model, self.runs = model, runs
-        self.losses = [loss for run in runs for loss in run.losses()]
-        self.gradients = [run.y_gradients for run in runs if run.y_gradients]
-        self.inner = [optimizer for run in runs for optimizer in _inner(run)]
+        self.losses = [loss for run in runs for loss in run.losses]
+        # The optimizer of an attachment answers for itself.
+        self.of_hibsa = [run for run in runs if isinstance(run, Groups)]
+        self.gradients = [groups.y_gradients for groups in self.of_hibsa if groups.y_gradients]
+        self.inner = [optimizer for groups in self.of_hibsa for optimizer in _inner(groups)]
         self._announced = self._took_part = self._use_is_due = False
         self._in_use = True
 
@@ -156,13 +137,17 @@ class _Shadow(Joinable, JoinHook):
         dist.all_reduce(flag, group=self.join_process_group)
         return flag
 
+    @torch.no_grad()
     def main_hook(self) -> None:
         if not (self._announced and self.model.require_forward_param_sync):
             return  # the others are evaluating, or accumulating
         for gradients in self.gradients:
             gradients.contribute_nothing()
-        with torch.no_grad():
-            self.runs[0].step_as_joined(self._step_inner)
+        for groups in self.of_hibsa:
+            if groups.min_optimizers():
+                rates = {block: block.rates(groups.clock.next()) for block in groups.mins}
+                groups.step_wrapped(groups.mins, rates, self._step_inner)
+            groups.clock.tick()
 
     def _step_inner(self) -> None:
         for hook in self._inner_hooks:
@@ -184,7 +169,7 @@ class _Shadow(Joinable, JoinHook):
                 shared = tensor.detach().to(self.join_device)
                 dist.broadcast(shared, source, group)
                 tensor.detach().copy_(shared)
-            for loss in run.losses():
+            for loss in run.losses:
                 loss.ledger.reset()
                 loss.note_overwritten()
 

@@ -40,7 +40,7 @@ def check_inner_step(groups: Any, optimizer: Any) -> None:
         f"the inner {type(optimizer).__name__} is being stepped. Write "
         "`opt = HiBSA(opt, ...)`, so that `opt.step()` is HiBSA's"
     )
-    for loss in groups.losses():
+    for loss in groups.losses:
         if loss.ledger.peek() is not None:
             raise loss.ledger.watch.refusal(cause)
     if groups.y_gradients and groups.y_gradients.has_unused():

@@ -4,6 +4,7 @@ They are planned first and applied at once, so that torch.compile can take the t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,23 +17,19 @@ from ..updates import ascend, descend, descend_in_place
 from .blocks import Block
 
 
-class Descent(NamedTuple):
-    params: list[Tensor]
-    gradients: list[Tensor]
-    step: Scalar
-    prox: ProxLike | None
+class Move(NamedTuple):
+    """A descent, or with `centers` an ascent.
 
-
-class Ascent(NamedTuple):
-    """`points` are the params themselves, or the float32 masters of half-precision ones."""
+    `points` are the params themselves, or the float32 masters of half-precision ones.
+    """
 
     params: list[Tensor]
     points: list[Tensor]
     gradients: list[Tensor]
-    centers: list[Tensor]
     step: Scalar
-    pull: Scalar
     prox: ProxLike | None
+    centers: Any = None
+    pull: Scalar = 0.0
 
 
 class Moves:
@@ -44,8 +41,7 @@ class Moves:
     """
 
     def __init__(self) -> None:
-        self.descents: list[Descent] = []
-        self.ascents: list[Ascent] = []
+        self.moves: list[Move] = []
         self.writes: list[tuple[list[Tensor], list[Tensor]]] = []
         self.calls: list[Callable[[], None]] = []
 
@@ -60,7 +56,7 @@ class Moves:
             return
         if not block.maximize:
             if block.surrogate is None:
-                self.descents.append(Descent(params, gradients, step, block.prox))
+                self.moves.append(Move(params, params, gradients, step, block.prox))
             else:
                 self.writes.append((params, solve(block, params, params)))
             return
@@ -71,40 +67,37 @@ class Moves:
             gradients = [widen(gradient.to_dense()) for gradient in gradients]
         if block.surrogate is None:
             pull = block.pull if block.leads else step * weight
-            self.ascents.append(Ascent(params, points, gradients, centers, step, pull, block.prox))
+            self.moves.append(Move(params, points, gradients, step, block.prox, centers, pull))
         else:
             values = solve(block, params, centers)
             self.writes += [(points, values), (params, values)]
 
     def apply(self) -> None:
         # Every prox runs before the first write, so one that raises leaves all as it was.
-        writes = list(self.writes)
-        for params, gradients, step, prox in self.descents:
-            if prox is not None:
+        writes, in_place = list(self.writes), []
+        for params, points, gradients, step, prox, centers, pull in self.moves:
+            if centers is not None:
+                values = ascend(points, gradients, centers, step, pull, prox)
+                writes.append((params, values))
+                if points is not params:
+                    writes.append((points, values))
+            elif prox is not None:
                 writes.append((params, descend(params, gradients, step, prox)))
-        for params, points, gradients, centers, step, pull, prox in self.ascents:
-            values = ascend(points, gradients, centers, step, pull, prox)
-            writes.append((params, values))
-            if points is not params:
-                writes.append((points, values))
+            else:
+                in_place.append((params, gradients, step))
         for call in self.calls:
             call()
-        for params, gradients, step, prox in self.descents:
-            if prox is None:
-                descend_in_place(params, gradients, step)
+        for descent in in_place:
+            descend_in_place(*descent)
         for targets, values in writes:
             copy_into(targets, values)
 
     def ready_to_compile(self) -> None:
         """Make the calls, and wrap the step lengths: each new number would rebuild a graph."""
-
-        def wrap(value: Scalar) -> Tensor:
-            return torch.as_tensor(value, dtype=torch.float64)
-
         while self.calls:
             self.calls.pop(0)()
-        self.descents = [move._replace(step=wrap(move.step)) for move in self.descents]
-        self.ascents = [m._replace(step=wrap(m.step), pull=wrap(m.pull)) for m in self.ascents]
+        wrap = partial(torch.as_tensor, dtype=torch.float64)
+        self.moves = [m._replace(step=wrap(m.step), pull=wrap(m.pull)) for m in self.moves]
 
 
 def move_centers(block: Block) -> None:

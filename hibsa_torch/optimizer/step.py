@@ -58,7 +58,7 @@ class Step:
             if self._watched:
                 groups.stuck_y.before_step(self._y.params)
             self._y.pool(self._y.params)
-        for loss in groups.losses() if self._is_eager else ():
+        for loss in groups.losses if self._is_eager else ():
             loss.before_step()
         if self.guarded:
             self._guard(groups.blocks)
@@ -87,10 +87,10 @@ class Step:
             if index > 0 or not first_call_done:
                 loss = self._evaluate(moving)
                 self.first_loss = loss if index == 0 else self.first_loss
-            for module in groups.losses() if index == 0 else ():
+            for module in groups.losses if index == 0 else ():
                 module.before_step()
             if self.closure is not None and self._has_overflowed(moving):
-                for module in groups.losses():
+                for module in groups.losses:
                     module.skip_step()
                 continue
             self._guard(moving + groups.loss_blocks)
@@ -99,7 +99,7 @@ class Step:
                 block.loss.end_block(block.recenter)  # type: ignore[union-attr]
         for side in groups.ys:
             self._ascend(side)
-            for loss in groups.losses():  # these calls of the closure were not for the losses
+            for loss in groups.losses:  # these calls of the closure were not for the losses
                 loss.skip_step()
         for param in groups.trained() if self.max_closure is not None else ():
             param.grad = None  # any that y's loss has left would join x's next pass
@@ -129,14 +129,14 @@ class Step:
         self.groups.skipped += 1
         if self._y:
             self._y.mark_used()
-        for loss in self.groups.losses():
+        for loss in self.groups.losses:
             loss.skip_step()
 
     def snapshot(self) -> Callable[[], None]:
         """Return a function that brings back the present values and state."""
         groups = self.groups
         tensors = [param for block in groups.blocks for param in block.params]
-        tensors += [tensor for loss in groups.losses() for tensor in loss.learned()]
+        tensors += [tensor for loss in groups.losses for tensor in loss.learned()]
         values = [tensor.detach().clone() for tensor in tensors]
         ys = [(block.state, p) for side in groups.ys for block in side for p in block.params]
         entries = [copy.deepcopy(state.get(param)) for state, param in ys]
@@ -150,7 +150,7 @@ class Step:
             for (state, param), entry in zip(ys, entries, strict=True):
                 state.pop(param, None)
                 state.update({} if entry is None else {param: entry})
-            for loss in groups.losses():
+            for loss in groups.losses:
                 loss.note_overwritten()
 
         return restore
@@ -159,7 +159,7 @@ class Step:
         """Return the stationarity gap (16), and leave the gradients as they were."""
         blocks = self.groups.blocks
         gradients = [(param, param.grad) for block in blocks for param in block.params]
-        undos = [loss.ledger.set_aside() for loss in self.groups.losses()]
+        undos = [loss.ledger.set_aside() for loss in self.groups.losses]
         undos += [self._y.set_aside()] if self._y else []
         try:
             self._evaluate(blocks)
@@ -207,15 +207,15 @@ class Step:
             points = [full_precision(*pair) for pair in used]
             inner.observe(points, [param.grad.to_dense() for _, param in used])
             for block in moving:
-                planned = len(moves.ascents)
-                if len(self._plan(side, [block], moves).ascents) == planned:
+                planned = len(moves.moves)
+                if len(self._plan(side, [block], moves).moves) == planned:
                     continue
-                move = moves.ascents[-1]
+                move = moves.moves[-1]
                 if round_ == 0:
                     anchors[block] = blend(move.points, move.centers, move.pull)
                 else:
                     step, pull = inner.coefficients(self.rates[block][0])
-                    moves.ascents[-1] = move._replace(centers=anchors[block], step=step, pull=pull)
+                    moves.moves[-1] = move._replace(centers=anchors[block], step=step, pull=pull)
             moves.apply()
         for block in (block for block in side if not block.leads):
             move_centers(block)
@@ -247,7 +247,7 @@ class Step:
                 f"the closure must call backward() or return a loss with a graph, got {loss!r}"
             )
         inputs = [param for block in wanted for param in block.params if param.requires_grad]
-        inputs += [module.ledger.mailbox for module in groups.losses()]
+        inputs += [module.ledger.mailbox for module in groups.losses]
         scaled = loss
         if self.scaler is not None:
             with torch.enable_grad():

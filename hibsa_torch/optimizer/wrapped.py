@@ -24,64 +24,46 @@ def step(blocks: list[Block], rates: Rates, take_step: Callable[[], None]) -> No
     climbs by. The pull is part of the gradient, so that adaptive steps keep the fixed points.
     Under `gamma="auto"` it has no unit, and acts on y itself.
     """
-    gradients: list[tuple[Tensor, Any]] = []
-    options: list[tuple[Block, str, Any]] = []
-    for block in blocks:
-        if block not in rates:
-            gradients += [(param, None) for param in block.params]
-            continue
-        length, weight = rates[block]
-        if block.schedule != 0:
-            rate = length / (1 - block.pull) if block.leads else length  # the pull follows the step
-            options.append((block, "lr", _like(block.options["lr"], rate)))
-        if block.maximize:
-            options.append((block, "maximize", bool(block.own_maximize)))
-            gradients += _uphill(block, weight)
-    if gradients or options:
-        with _replaced(gradients, options):
-            take_step()
-    else:
+    gradients = [(b, p, p.grad) for b in blocks if b.maximize or b not in rates for p in b.params]
+    shown = [(block.options, _options(block, length)) for block, (length, _) in rates.items()]
+    own = [(options, {key: options[key] for key in changes}) for options, changes in shown]
+    try:
+        for block, param, gradient in gradients:
+            rests = gradient is None or block not in rates
+            param.grad = None if rests else _uphill(block, param, rates[block][1])
+        for options, changes in shown:
+            options.update(changes)
         take_step()
-    for block in blocks:
-        if block in rates and (block.prox is not None or block.leads):
+    finally:
+        for _, param, gradient in gradients:
+            param.grad = gradient
+        for options, changes in own:
+            options.update(changes)
+    for block, (length, _) in rates.items():
+        if block.prox is not None or block.leads:
             params = [param for param in block.params if param.grad is not None]
             if params and block.leads:
                 centers = [block.state[param]["center"].to(param.dtype) for param in params]
                 torch._foreach_lerp_(params, centers, block.pull)
             if params and block.prox is not None:
-                copy_into(params, apply_prox(block.prox, params, rates[block][0]))
+                copy_into(params, apply_prox(block.prox, params, length))
 
 
-def _uphill(block: Block, gamma: Any) -> Iterator[tuple[Tensor, Tensor]]:
-    climbs = ascends(block.optimizer, block.own_maximize)
-    for param in block.params:
-        if (gradient := param.grad) is not None:
-            center = None if block.schedule == 0 else entry_of(block, param)["center"]
-            if center is not None and not block.leads:
-                gradient = (gradient.to_dense() - gamma * (param - center)).to(gradient.dtype)
-            yield param, gradient if climbs else -gradient
+def _options(block: Block, length: Any) -> dict[str, Any]:
+    changes: dict[str, Any] = {"maximize": bool(block.own_maximize)} if block.maximize else {}
+    if block.schedule != 0:
+        rate = length / (1 - block.pull) if block.leads else length  # the pull follows the step
+        own = block.options["lr"]
+        changes["lr"] = own.clone().fill_(rate) if isinstance(own, Tensor) else rate
+    return changes
 
 
-def _like(rate: Any, value: Any) -> Any:
-    return rate.clone().fill_(value) if isinstance(rate, Tensor) else value
-
-
-@contextlib.contextmanager
-def _replaced(
-    gradients: list[tuple[Tensor, Any]], options: list[tuple[Block, str, Any]]
-) -> Iterator[None]:
-    def put(gradients: list[tuple[Tensor, Any]], options: list[tuple[Block, str, Any]]) -> None:
-        for param, gradient in gradients:
-            param.grad = gradient
-        for block, key, value in options:
-            block.options[key] = value
-
-    before = [(p, p.grad) for p, _ in gradients], [(b, k, b.options[k]) for b, k, _ in options]
-    try:
-        put(gradients, options)
-        yield
-    finally:
-        put(*before)
+def _uphill(block: Block, param: Any, gamma: Any) -> Tensor:
+    gradient = param.grad
+    center = None if block.schedule == 0 else entry_of(block, param)["center"]
+    if center is not None and not block.leads:
+        gradient = (gradient.to_dense() - gamma * (param - center)).to(gradient.dtype)
+    return gradient if ascends(block.optimizer, block.own_maximize) else -gradient
 
 
 @contextlib.contextmanager
