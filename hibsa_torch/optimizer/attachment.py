@@ -113,7 +113,7 @@ class Attachment(Driver):
         if world_size(loss.distributed) > 1:
             from .join import enlist  # not every build of torch has torch.distributed
 
-            enlist(self, self._layers[-1])
+            enlist(self)
 
     @property
     def iteration(self) -> int:

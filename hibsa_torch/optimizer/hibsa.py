@@ -135,7 +135,7 @@ class HiBSA(Optimizer):
         if world_size(self.distributed) > 1:
             from .join import enlist  # not every build of torch has torch.distributed
 
-            enlist(groups, self)
+            enlist(groups)
 
     @property
     def iteration(self) -> int:

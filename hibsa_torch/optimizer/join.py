@@ -21,13 +21,13 @@ from .groups import Groups
 from .wrappable import is_hibsa
 
 _SYNC_FLAG = "_check_global_requires_backward_grad_sync"
-# Each run, oldest first, with the identity of its optimizer.
-_runs: "weakref.WeakKeyDictionary[Driver, int]" = weakref.WeakKeyDictionary()
+# The keys are in order, oldest first.
+_runs: "weakref.WeakKeyDictionary[Driver, None]" = weakref.WeakKeyDictionary()
 
 
-def enlist(run: Driver, optimizer: object) -> None:
+def enlist(run: Driver) -> None:
     """Take part in every later `Join` of a model that this run trains."""
-    _runs[run] = id(optimizer)
+    _runs[run] = None
     construct = Join.__init__
     if hasattr(construct, "enlists_hibsa"):
         return
@@ -61,11 +61,13 @@ def _inner(groups: Groups) -> list[Joinable]:
 
 
 def _training(model: DistributedDataParallel) -> list[Driver]:
-    """Return the runs of this model's newest optimizer. Older ones may linger."""
+    """Return the runs of this model's newest optimizer, which share its dicts. Others may linger."""
     params = set(model.parameters())
-    active = (run for run in _runs if run.losses or isinstance(run, Groups))
-    found = [run for run in active if not params.isdisjoint(run.trained())]
-    return [run for run in found if _runs[run] == _runs[found[-1]]]
+    found = [run for run in _runs if not params.isdisjoint(run.trained())]
+    for groups in (run for run in found if isinstance(run, Groups)):
+        groups.relink()
+    found = [run for run in found if run.losses or isinstance(run, Groups)]
+    return [run for run in found if run.min_groups()[0] is found[-1].min_groups()[0]]
 
 
 class _Shadow(Joinable, JoinHook):

@@ -164,6 +164,29 @@ def attached_uneven_job():
     return torch.cat([outcome(model, robust.weights), torch.tensor([handle.iteration])])
 
 
+def crowded_uneven_job(crowd):
+    """The joined run has had forerunners on its model, or its optimizer drives a second loss."""
+    model, lagrangian = parallel("ddp"), ConstrainedLoss(1)
+    lingering = []
+    for _ in range(8 if crowd == "forerunners" else 1):
+        opt = None  # so that the next one may take this one's address
+        inner, robust = torch.optim.SGD(model.parameters(), 0.05), RobustLoss(3)
+        opt = HiBSA(inner, robust, rho=0.03)
+        lingering.append(inner)
+    if crowd == "attached":
+        attach(inner, lagrangian, rho=0.1)
+    data, joined = own_batches(), dist.is_initialized()
+    if not joined:
+        data[2:] = [[tensor[5:] for tensor in batch] for batch in data[2:]]
+    with model.join() if joined else contextlib.nullcontext():
+        for batch in data[: 2 + 3 * dist.get_rank()] if joined else data:
+            opt.zero_grad()
+            loss = robust(sample_losses(model, batch), batch[2])
+            (lagrangian(loss, torch.ones(1)) if crowd == "attached" else loss).backward()
+            opt.step()
+    return torch.cat([outcome(model, robust.weights), lagrangian.weights])
+
+
 def bystander_job(use):
     """A HiBSA exists, but the joined loop evaluates, or trains with another optimizer."""
     model, robust, _opt = robust_run("ddp")
@@ -394,6 +417,8 @@ JOBS = {
     "join under auto, and a further epoch": lambda: uneven_job("robust", rho="auto"),
     "join with y as a tensor": lambda: uneven_job("tensor"),
     "join under attach": attached_uneven_job,
+    "join after earlier optimizers": lambda: crowded_uneven_job("forerunners"),
+    "join with a further loss attached": lambda: crowded_uneven_job("attached"),
     "join without gradients": lambda: bystander_job("no_grad"),
     "join with the loss in eval mode": lambda: bystander_job("eval mode"),
     "join with another optimizer": lambda: bystander_job("another optimizer"),
