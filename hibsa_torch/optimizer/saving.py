@@ -182,6 +182,8 @@ def unpickled(state: dict[str, Any]) -> Groups:
             saved["loss"]._file_chose_auto = True
     groups.adopt(blocks)
     groups.has_stepped = state["iteration"] > 0
+    if groups.y_gradients is not None:  # a deep copy of a tensor has its gradient too
+        groups.y_gradients.mark_used()
     return groups
 
 

@@ -74,7 +74,7 @@ class StandstillWatch:
                 "or noise. Train on a loss with fixed weights, such as `losses.mean()`"
             )
         evaluated, self.evaluated = self.evaluated and self.needs_to_move and not recorded, False
-        self._evaluated_steps = 0 if recorded else self._evaluated_steps + evaluated
+        self._evaluated_steps += evaluated
         if evaluated and (not training or self._evaluated_steps >= MOVES_BEFORE_REFUSAL):
             raise self.refusal(
                 "it is in eval mode, which `model.eval()` also sets for a loss that the model "
@@ -83,6 +83,7 @@ class StandstillWatch:
 
     def step(self, recorded: bool) -> None:
         self._detached_steps = 0 if recorded else self._detached_steps + self.detached
+        self._evaluated_steps = 0 if recorded else self._evaluated_steps
         # Such calls may be for logging alone, so this is no refusal.
         if self.detached and self._detached_steps == MOVES_BEFORE_REFUSAL:
             warnings.warn(
