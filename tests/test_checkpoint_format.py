@@ -17,6 +17,7 @@ from hibsa_torch import RobustLoss, attach, old_pickles, problems, prox, schedul
 from hibsa_torch.cli import main
 from tests.format_runs import FOLDER, MNIST_FLAGS, AutoRun, Run, ScaledRun, SidesRun, bounded_run
 from tests.helpers import assert_near, assert_same_run, batches, plain_loop, robust_setup
+from tests.pickled_objects import next_figures
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
@@ -98,6 +99,15 @@ def test_every_pair_of_sides_resumes_from_a_state_dict_and_from_a_pickle(kind, v
     if kind[0] != "attached":  # a copied optimizer has no hooks
         vars(run).update(pickle.loads(pickle.dumps(saved["pickled"])))
         assert_near(run.go(5), saved["five steps later"])
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+def test_each_object_that_a_release_pickled_goes_on_as_it_did_there(release):
+    objects, figures = old_pickles.load(FOLDER / f"objects-{release}.pt")
+    assert len(objects) >= 5
+    for name, thing in objects.items():
+        expected = figures[name]
+        assert_near(next_figures(name, thing)[: len(expected)], expected, 1e-6)
 
 
 def test_a_pickle_names_only_public_classes():

@@ -61,7 +61,7 @@ def _inner(groups: Groups) -> list[Joinable]:
 
 
 def _training(model: DistributedDataParallel) -> list[Driver]:
-    """Return the runs of this model's newest optimizer, which share its dicts. Others may linger."""
+    """Return the runs of this model's newest optimizer, known by its dicts. Others may linger."""
     params = set(model.parameters())
     found = [run for run in _runs if not params.isdisjoint(run.trained())]
     for groups in (run for run in found if isinstance(run, Groups)):
