@@ -31,7 +31,8 @@ _KEYS = {
 }
 _CODE = {"prox": "prox", "surrogate": "surrogate"}
 _OF_CONSTRUCTOR = ("min_prox", "max_prox", "min_surrogate", "max_surrogate")
-_ALL_KEYS = {*_KEYS[False], *_KEYS[True], *_CODE, *_OF_CONSTRUCTOR}
+_OF_ALL_GROUPS = ("nonfinite", "distributed")
+_ALL_KEYS = {*_KEYS[False], *_KEYS[True], *_CODE, *_OF_CONSTRUCTOR, *_OF_ALL_GROUPS}
 _ASK_FOR_THE_PAPER = ("lr", "schedule", "recenter")
 _OF_TORCH = ("momentum", "weight_decay", "betas")
 
@@ -258,7 +259,7 @@ class Block:
         for key, value in given.items():
             if key in self.theirs:
                 continue
-            if key in _KEYS[not self.maximize]:
+            if key in (*_KEYS[not self.maximize], *_OF_ALL_GROUPS):
                 raise ValueError(f"{key}={value!r} is no option of a {self.side_name} group")
             if key in _OF_CONSTRUCTOR:
                 raise ValueError(f"in a group, write {key[4:]!r} for {key!r}")

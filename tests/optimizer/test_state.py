@@ -149,6 +149,8 @@ def test_an_option_written_into_a_group_takes_effect(wraps, key, option, value):
         (0, "gamma", 0.5, "gamma=0.5 is no option of a min group"),
         (0, "momentum", 0.9, "momentum=0.9 would be ignored"),
         (1, "weight_decay", 0.1, "weight_decay=0.1 would be ignored"),
+        (0, "nonfinite", "skip", "nonfinite='skip' is no option of a min group"),
+        (1, "distributed", False, "distributed=False is no option of a max group"),
         (1, "max_prox", None, "write 'prox'"),
         (1, "recenter", 2.0, "recenter must"),
         (1, "maximize", False, "cannot change"),
