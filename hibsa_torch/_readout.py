@@ -17,7 +17,7 @@ class Readout:
     """Shows values to a reader once their copy has arrived, so no result may rest on them."""
 
     def __init__(self) -> None:
-        self._sent: list[tuple[Any, Callable[[], None]]] = []
+        self.sent: list[tuple[Any, Callable[[], None]]] = []
         self._told: set[str] = set()
 
     def send(self, values: Tensor, reader: Callable[[Tensor], None]) -> None:
@@ -25,18 +25,18 @@ class Readout:
             return
         backend: Any = getattr(torch, values.device.type, None)
         if values.is_cpu:
-            self._sent.append((None, partial(reader, values)))
+            self.sent.append((None, partial(reader, values)))
         elif hasattr(backend, "Event"):
             copy, arrived = values.to("cpu", non_blocking=True), backend.Event()
             has_streams = hasattr(backend, "current_stream")  # Apple's GPUs have a single one
             arrived.record(*([backend.current_stream(values.device)] if has_streams else []))
-            self._sent.append((arrived, partial(reader, copy)))
+            self.sent.append((arrived, partial(reader, copy)))
 
     def deliver(self) -> None:
         """Call the readers of what has arrived, in order. One that raises drops the others."""
         reads = []
-        while self._sent and (self._sent[0][0] is None or self._sent[0][0].query()):
-            reads.append(self._sent.pop(0)[1])
+        while self.sent and (self.sent[0][0] is None or self.sent[0][0].query()):
+            reads.append(self.sent.pop(0)[1])
         for read in reads:
             read()
 

@@ -38,6 +38,11 @@ def is_on_host(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and tensor.is_cpu
 
 
+def is_short_on_host(tensor: Tensor) -> bool:
+    """Whether Python goes through its entries in less time than one tensor op takes."""
+    return is_on_host(tensor) and tensor.ndim == 1 and tensor.numel() <= 64
+
+
 def stored_entries(tensor: Tensor) -> Tensor:
     return tensor.coalesce().values() if tensor.is_sparse else tensor
 

@@ -142,7 +142,8 @@ class RobustLoss(WeightedLoss):
             if plan.record.update is None:
                 shares = self._scaled(shares, self._sized(sums.detach(), sizes))
             return self._ledger.record(sums.dot(shares), PendingBatch(totals, None))
-        totals, ranks = self._over_ranks(totals)[0], world_size(self.distributed)
+        ranks = world_size(self.distributed)
+        totals = totals if ranks == 1 else self._over_ranks(totals)[0]
         update = self._update(totals)
         y, (loss_sums, samples) = update.state["weights"], totals.rows[-2:]
         shares = self._scaled(self._shares(y, samples), update.state)

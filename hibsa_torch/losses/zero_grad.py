@@ -11,7 +11,7 @@ from torch.autograd import Variable
 from torch.utils.hooks import unserializable_hook
 
 from .._ranks import local_part, world_size
-from .._tensors import is_on_host
+from .._tensors import is_on_host, is_short_on_host
 
 
 def after_backward(callback: Callable[[], None]) -> None:
@@ -35,7 +35,7 @@ class ZeroGradDetector:
         self, params: Callable[[], list[Tensor]], on_clearing: Callable[[bool | Tensor], None]
     ) -> None:
         self._params, self._on_clearing = params, on_clearing
-        self.noted: tuple[int, Tensor] | None = None
+        self.noted: tuple[int, Any] | None = None
         self.witness: Any = None
         self._hook: Any = None
         self._checked_pass = -1
@@ -72,7 +72,7 @@ class ZeroGradDetector:
             cleared: bool | Tensor = self._is_stepped()
         else:
             # A gradient may be zero by right. CUDA's multi-tensor zeroing bumps no version.
-            zero = ~_is_nonzero(gradient)
+            zero = _is_nonzero(gradient) ^ True
             zero = zero if gradient._version != version else zero & was_nonzero
             cleared = bool(zero) if is_on_host(zero) else zero
         if cleared is not False:
@@ -100,5 +100,6 @@ def _gradient_of(param: Tensor) -> Any:
     return getattr(param, "_saved_grad_shard", None) if gradient is None else gradient
 
 
-def _is_nonzero(gradient: Tensor) -> Tensor:
-    return (gradient._values() if gradient.is_sparse else local_part(gradient)).any()
+def _is_nonzero(gradient: Tensor) -> Any:
+    entries = gradient._values() if gradient.is_sparse else local_part(gradient)
+    return any(entries.tolist()) if is_short_on_host(entries) else entries.any()

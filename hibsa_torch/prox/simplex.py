@@ -6,11 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Scalar
+from .._tensors import Scalar, is_short_on_host
 from .base import Prox
 from .operand import Operand, along
-
-MOST_ENTRIES_ON_HOST = 64
 
 
 class Simplex(Prox):
@@ -26,7 +24,8 @@ class Simplex(Prox):
 
     def _solve(self, point: Tensor, step: Scalar) -> Tensor:
         total = self.total.like(point, self.dim)
-        if point.ndim == 1 and isinstance(total, float) and _is_small_on_host(point):
+        is_plain = not (torch.compiler.is_compiling() or point.requires_grad)
+        if is_plain and isinstance(total, float) and is_short_on_host(point) and len(point):
             return _onto_simplex_on_host(point, total)
         return self._restore(onto_simplex(along(point, self.dim), total), point)
 
@@ -118,12 +117,6 @@ def onto_simplex(vectors: Tensor, total: Scalar = 1.0) -> Tensor:
     # max, not amax: on a tie the derivative must follow one active set, not an average.
     threshold = (excess / ranks).max(-1, keepdim=True).values
     return (shifted - threshold).relu()
-
-
-def _is_small_on_host(point: Tensor) -> bool:
-    if torch.compiler.is_compiling() or type(point) is not Tensor or point.requires_grad:
-        return False
-    return point.is_cpu and 0 < point.numel() <= MOST_ENTRIES_ON_HOST
 
 
 def _onto_simplex_on_host(vector: Tensor, total: float) -> Tensor:

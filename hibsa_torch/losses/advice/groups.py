@@ -54,7 +54,8 @@ class GroupAdvice:
             self._freshness.send(seen.amin(0, True), partial(self._promise, self._steps, ageing))
             if self._not_finite is not None and self._steps > PATIENCE:
                 self._readout.send(self._not_finite & (seen <= 0), self._judge_lost)
-        self._freshness.deliver()
+        if self._freshness.sent:
+            self._freshness.deliver()
 
     def _promise(self, step: int, ageing: float, least_seen: Tensor) -> None:
         # Under "auto", `seen` is as old as the weights' last move.
@@ -72,7 +73,8 @@ class GroupAdvice:
             most = torch.stack(self._counts or [0 * mean]).amax()
             start = torch.cat([torch.stack([mean, most]), sizes])
             self._readout.send(start, partial(self._judge_start, auto, plain, prox))
-        self._readout.deliver()
+        if self._readout.sent:
+            self._readout.deliver()
 
     def _judge_lost(self, lost: Tensor) -> None:
         for group in lost.nonzero()[:1, 0].tolist():

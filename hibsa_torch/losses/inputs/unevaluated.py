@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import is_on_host, nodes_behind
+from ..._tensors import is_on_host, is_short_on_host, nodes_behind
 from .grouping import NO_SAMPLES, SOME_SAMPLES
 
 # Prefixes of the backward nodes of ops that sum samples up, or that pick some of them.
@@ -67,7 +67,7 @@ def finite_groups(sums: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Any, An
 
 
 def _total(values: Tensor) -> float:
-    return sum(values.tolist()) if values.shape[0] < 100 else values.sum().item()
+    return sum(values.tolist()) if is_short_on_host(values) else values.sum().item()
 
 
 def _nodes_up_to(last: tuple[str, ...], parts: list[Tensor], most: int) -> Iterator[Any]:
