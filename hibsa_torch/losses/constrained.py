@@ -67,7 +67,7 @@ class ConstrainedLoss(WeightedLoss):
     """
 
     group_defaults: ClassVar[dict[str, float]] = {"lr": 1.0, "recenter": 0.02}
-    _fixed_rule, _auto_rule = multipliers.RULE, auto_multipliers.RULE
+    _rules: ClassVar = {False: multipliers.RULE, True: auto_multipliers.RULE}
     _pooled_rows = _VALUE_ROWS
     _host_state: ClassVar[dict[str, Any]] = {"_lag": 1.0, "_probe_clock": 0}
     _optional_statistics = ("lag", "jitter", "leeway", "highest_lr")

@@ -20,7 +20,7 @@ from .inputs.unevaluated import finite_groups
 from .ledger import AccumulationPlan, PendingBatch, Totals, Update
 from .rules import auto_weights, start_size
 from .rules import weights as fixed_weights
-from .rules.rule import Rule, replaced, zeros
+from .rules.rule import replaced, zeros
 from .rules.weight_set import WeightSet
 from .rules.weights import Groups, ageing
 from .weighted import WeightedLoss
@@ -56,7 +56,7 @@ class RobustLoss(WeightedLoss):
         (1.0, 1000.0)
     """
 
-    _fixed_rule, _auto_rule = fixed_weights.RULE, auto_weights.RULE
+    _rules: ClassVar = {False: fixed_weights.RULE, True: auto_weights.RULE}
     _buffer_names = (*WeightedLoss._buffer_names, "last_losses", "seen")
     _pooled_rows = 5
     _host_state: ClassVar[dict[str, Any]] = {"_scored": False}
@@ -249,12 +249,12 @@ class RobustLoss(WeightedLoss):
         self._advice = GroupAdvice(self.num_groups, self.names)
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        state = self._rule.init(like) | zeros(start_size.State, like)
+        state = self._rules[self.auto].init(like) | zeros(start_size.State, like)
         return {name: state[name] for name in self._buffer_names}
 
-    def _fresh_statistics(self, rule: Rule) -> dict[str, Tensor]:
-        fresh = super()._fresh_statistics(rule)
-        if self._scales_itself and rule is self._auto_rule:
+    def _fresh_statistics(self, auto: bool) -> dict[str, Tensor]:
+        fresh = super()._fresh_statistics(auto)
+        if self._scales_itself and auto:
             fresh[start_size.MEANS] = self.weights.new_zeros(start_size.ROWS, self._size)
         return fresh
 
@@ -339,7 +339,7 @@ class RobustLoss(WeightedLoss):
         if not batch.scored and self._has_units():
             reference = 0.0 if self._reference is None else self._scaled(self._reference, state)
             batch = replaced(batch, sums=self._scaled(batch.sums, state), reference=reference)
-        return Update(batch, self._rule.update(state, batch)[1])
+        return Update(batch, self._rules[self.auto].update(state, batch)[1])
 
     def _has_units(self) -> bool:
         return self._scales_itself or self._reference is not None or self._scale is not None

@@ -40,8 +40,7 @@ class StoredLoss(PlainParts, Placed):
         clock: counts the steps, if the state dict holds the whole run.
     """
 
-    _fixed_rule: ClassVar[Rule]
-    _auto_rule: ClassVar[Rule]
+    _rules: ClassVar[dict[bool, Rule]]  # by `auto`
     _buffer_names: tuple[str, ...] = ("weights", "center", "owed_step", "owed_pull")
     # The attributes that are state too, with their starting values. They are saved as statistics.
     _host_state: ClassVar[dict[str, Any]] = {}
@@ -85,8 +84,7 @@ class StoredLoss(PlainParts, Placed):
     def check_saved(self, saved: SavedLoss, may_lack_statistics: bool = False) -> None:
         """Raise unless `restore` would take this."""
         self._order_of(saved["names"])
-        rule = self._auto_rule if saved["auto"] else self._fixed_rule
-        fresh = _as_saved(self._fresh_statistics(rule))
+        fresh = _as_saved(self._fresh_statistics(saved["auto"]))
         optional = fresh.keys() if may_lack_statistics else self._optional_statistics
         statistics = {n: fresh[n] for n in optional if n in fresh} | saved["statistics"]
         for part, given, own in (
@@ -201,7 +199,7 @@ class StoredLoss(PlainParts, Placed):
 
     def _load_statistics(self, saved: dict[str, Tensor]) -> None:
         """Write in place where the rule is the same, since a captured graph holds the addresses."""
-        fresh = self._fresh_statistics(self._rule)
+        fresh = self._fresh_statistics(self.auto)
         saved = _from_saved(saved, fresh)
         if fresh.keys() != self.statistics.keys():
             self.statistics = fresh
@@ -247,22 +245,19 @@ class StoredLoss(PlainParts, Placed):
         return clone
 
     def _fresh_buffers(self, like: Tensor) -> dict[str, Tensor]:
-        state = self._rule.init(like)
+        state = self._rules[self.auto].init(like)
         return {name: state[name] for name in self._buffer_names}
 
-    def _fresh_statistics(self, rule: Rule) -> dict[str, Tensor]:
-        return {n: t for n, t in rule.init(self.weights).items() if n not in self._buffer_names}
+    def _fresh_statistics(self, auto: bool) -> dict[str, Tensor]:
+        state = self._rules[auto].init(self.weights)
+        return {name: state[name] for name in state if name not in self._buffer_names}
 
     def _placed(self, like: Tensor) -> None:
-        old, self.statistics = self.statistics, self._fresh_statistics(self._rule)
+        old, self.statistics = self.statistics, self._fresh_statistics(self.auto)
         old = _from_saved(old, self.statistics)
         for name, tensor in self.statistics.items():
             if name in old and not old[name].is_meta:
                 tensor.copy_(old[name])
-
-    @property
-    def _rule(self) -> Rule:
-        return self._auto_rule if self.auto else self._fixed_rule
 
     def note_overwritten(self) -> None:
         """Forget what the host knows, since the state is now that of another time or rank."""

@@ -1,5 +1,6 @@
 """Driving a rule: alternating HiBSA at one forward and one backward pass, for f linear in y."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -140,7 +141,8 @@ class WeightedLoss(StoredLoss):
 
     def _commit(self, recenter: float, step: Scalar, pull: Scalar) -> bool:
         """Return whether there was a record to commit."""
-        ledger, rule, record, stored = self._ledger, self._rule, self._pending(), self._state()
+        ledger, rule = self._ledger, self._rules[self.auto]
+        record, stored = self._pending(), self._state()
         on_host, again = not isinstance(step, Tensor), ledger.committed
         ledger.reset()
         ledger.watch.step(record is not None)
@@ -149,7 +151,7 @@ class WeightedLoss(StoredLoss):
             if again:
                 state = {name: state[name] for name in rule.renewed}
             else:
-                number = self._count_step(on_host) if rule.steps else None
+                number = None if rule.steps is None else self._count_step(rule.steps, on_host)
                 state = rule.finish(state, batch, StepEnd(recenter, number))
             _write(stored, state, record.totals.place)
             self._committed(record, batch, on_host, again)
@@ -218,14 +220,13 @@ class WeightedLoss(StoredLoss):
         state, place, batch = self._state(), totals.place, self._observe(totals)
         if place is not None:
             state = {n: t.index_select(0, place) if t.ndim == 1 else t for n, t in state.items()}
-        return Update(batch, self._rule.update(state, batch)[1])
+        return Update(batch, self._rules[self.auto].update(state, batch)[1])
 
-    def _count_step(self, on_host: bool) -> int | None:
+    def _count_step(self, count: Callable[..., Tensor], on_host: bool) -> int | None:
         """Return the number of this step, which the host learns from the state if it must."""
-        steps, count = self._steps, self._rule.steps
-        if on_host and steps is None and count is not None:
-            steps = int(count(self.statistics))
-        steps = steps + 1 if on_host and steps is not None else None
+        steps = None
+        if on_host:
+            steps = 1 + (int(count(self.statistics)) if self._steps is None else self._steps)
         vars(self)["_steps"] = steps  # a module's own way of setting takes a hundredth of a step
         return steps
 

@@ -13,11 +13,11 @@ from .._ranks import world_size
 from ..losses.driver import Driver
 from ..losses.weighted import WeightedLoss
 from ..prox.base import ProxLike
-from ..schedules import PowerLaw, Schedule
+from ..schedules import Schedule
 from . import arguments, wrappable, wrapped
 from .arguments import Options, without
 from .groups import loss_block
-from .saving import described, saved_on_host
+from .saving import saved_on_host, schedule_as_data, schedule_from_data
 
 # In the optimizer's first saved group, where it outlasts a load that comes before `attach`.
 _SAVED = "attached_losses"
@@ -100,7 +100,7 @@ class Attachment(Driver):
         self._block = block = loss_block(loss, {}, options, r=1)
         self._given = options
         # ZeRO saves only the tensors of the optimizer inside it.
-        saver = next(filter(wrapped.is_sharded, self._layers), self._layers[-1])
+        saver = next(filter(wrapped.shards_its_state, self._layers), self._layers[-1])
         others = self._take_saved(saver.param_groups[0])
         self._hooks = self._register(saver)
         loss.drive(self, block.auto, block.prox, counts=True)
@@ -171,9 +171,9 @@ class Attachment(Driver):
     def _save(self, _optimizer: Any, state_dict: dict[str, Any]) -> None:
         # torch.distributed.checkpoint demands each key of a fresh state dict from old files.
         if self.iteration:
-            first = state_dict["param_groups"][0]
-            block = self._block
-            settings = block.options["lr"], described(block.schedule), block.weight, block.recenter
+            first, block = state_dict["param_groups"][0], self._block
+            schedule = schedule_as_data(block.schedule)
+            settings = block.options["lr"], schedule, block.weight, block.recenter
             own = (type(self.loss).__name__, self.iteration, saved_on_host(self.loss), settings)
             first[_SAVED] = (*first.get(_SAVED, ()), own)
 
@@ -191,12 +191,7 @@ class Attachment(Driver):
             self.loss.check_saved(saved)
             self._saved_settings: Options = {}
             if self._block.is_default and not saved["auto"]:
-                if schedule == "custom":
-                    raise ValueError(
-                        "the state dict was saved with a gamma function of your own, which it "
-                        "cannot hold. Pass the function to `attach`, with rho and recenter"
-                    )
-                gamma = gamma if schedule == "constant" else PowerLaw(*schedule)
+                gamma = schedule_from_data("gamma", schedule, gamma)
                 self._saved_settings = {"lr": rho, "schedule": gamma, "recenter": recenter}
         return {_SAVED: tuple(entries)} if entries else {}
 

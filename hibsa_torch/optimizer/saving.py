@@ -61,7 +61,7 @@ def packed(groups: Groups) -> dict[str, Any]:
         options, first = found[block].options, len(state)
         for index, entry in enumerate(found[block].entries, first):
             state[index] = entry or {STATELESS: True}
-        schedule = described(block.schedule)
+        schedule = schedule_as_data(block.schedule)
         if block.loss is not None:
             run = without(dict(saved_on_host(block.loss)), "buffers")
             schedule = ("loss", run, schedule)
@@ -237,7 +237,7 @@ def _whole_state(optimizer: Any) -> dict[str, Any]:
     try:
         return optimizer.state_dict()
     except RuntimeError:
-        if not wrapped.is_sharded(optimizer):
+        if not wrapped.shards_its_state(optimizer):
             raise
     local = optimizer.optim.state_dict()
     if optimizer.state or local["state"]:
@@ -341,13 +341,8 @@ def _checked_settings(block: Block, saved: Options) -> Options:
     # In version 1 the number may be the wrapped optimizer's option of the same name.
     is_ours = name not in block.theirs or name in saved.get(_SHADOWED, {})
     is_ours &= not (schedule == "custom" and block.auto and not block.is_default)  # it goes unread
-    if is_ours and described(block.schedule) != "custom":
-        if schedule == "custom":
-            raise ValueError(
-                f"the state dict was saved with a {name} function of your own, which it cannot "
-                f"hold, and this optimizer has {block.schedule!r}. Pass the function as {name}="
-            )
-        changes["schedule"] = weight if schedule == "constant" else PowerLaw(*schedule)
+    if is_ours and schedule_as_data(block.schedule) != "custom":
+        changes["schedule"] = schedule_from_data(name, schedule, weight)
     settings = block.checked(changes, r=1)
     settings.pop("lr", None)
     return settings | ({"weight": weight} if is_ours and callable(settings["schedule"]) else {})
@@ -399,10 +394,20 @@ def _is_mark(entry: Any) -> bool:
     return isinstance(entry, dict) and STATELESS in entry
 
 
-def described(schedule: Any) -> Any:
+def schedule_as_data(schedule: Any) -> Any:
     if isinstance(schedule, PowerLaw):
         return astuple(schedule)
     return "custom" if callable(schedule) else "constant"
+
+
+def schedule_from_data(name: str, data: Any, latest: Any) -> Any:
+    """Undo `schedule_as_data`, given the latest value of the beta or gamma."""
+    if data == "custom":
+        raise ValueError(
+            f"the state dict was saved with a {name} function of your own, which it cannot hold. "
+            f"Pass the function as {name}=, beside the run's other options"
+        )
+    return latest if data == "constant" else PowerLaw(*data)
 
 
 def _kind(block: Block) -> str:

@@ -89,13 +89,13 @@ def is_request_for_state(blocks: list[Block]) -> bool:
     return not any(rates) and not any(gradient.any() for gradient in gradients)  # type: ignore[union-attr]
 
 
-def is_sharded(optimizer: Any) -> bool:
+def shards_its_state(optimizer: Any) -> bool:
     return hasattr(optimizer, "consolidate_state_dict") and hasattr(optimizer, "optim")
 
 
 def local(optimizer: Any) -> Any:
     """Return the optimizer that holds this process's state."""
-    return optimizer.optim if is_sharded(optimizer) else optimizer
+    return optimizer.optim if shards_its_state(optimizer) else optimizer
 
 
 class SharedState(ChainMap[Any, Any]):
