@@ -2,6 +2,7 @@ import io
 import re
 import socket
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -81,6 +82,11 @@ def torchrun(ranks):
         port = probe.getsockname()[1]
     where = ["--master-addr=127.0.0.1", f"--master-port={port}"]
     return [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}", *where]
+
+
+def wait_for_gloo():
+    """It aborts a process that exits while its threads are still finishing a collective."""
+    time.sleep(0.2)
 
 
 def skip_without_models(code):

@@ -27,7 +27,15 @@ from hibsa_torch import (
 )
 from hibsa_torch._ranks import gathered
 from hibsa_torch.problems import Decentralized, solve_as_agent
-from tests.helpers import batches, leaf, plain_loop, sample_losses, small_model, through_disk
+from tests.helpers import (
+    batches,
+    leaf,
+    plain_loop,
+    sample_losses,
+    small_model,
+    through_disk,
+    wait_for_gloo,
+)
 
 HAS_FSDP2 = torch.__version__ >= "2.6"
 PATH_EDGES = [(0, 1), (1, 2)]
@@ -494,6 +502,7 @@ def run_job(jobs):
     torch.save(jobs[sys.argv[1]](folder), folder / f"rank{dist.get_rank()}.pt")
     dist.barrier()
     dist.destroy_process_group()
+    wait_for_gloo()
 
 
 if __name__ == "__main__":

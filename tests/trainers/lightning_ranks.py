@@ -2,7 +2,7 @@
 
 import sys
 
-from tests.helpers import batches
+from tests.helpers import batches, wait_for_gloo
 from tests.trainers.test_trainers import Task, fit, with_decay_split
 
 
@@ -16,3 +16,4 @@ if __name__ == "__main__":
     options = {"devices": 2, "strategy": "ddp", "use_distributed_sampler": False}
     _, trainer = fit(Shared(with_decay_split), batches(5), **options)
     trainer.save_checkpoint(f"{sys.argv[1]}/end.ckpt")
+    wait_for_gloo()
