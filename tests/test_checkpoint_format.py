@@ -110,6 +110,20 @@ def test_each_object_that_a_release_pickled_goes_on_as_it_did_there(release):
         assert_near(next_figures(name, thing)[: len(expected)], expected, 1e-6)
 
 
+@pytest.mark.parametrize("x_side", ["tensors", "AdamW"])
+def test_a_pickle_opens_with_group_keys_that_its_release_ignored(x_side):
+    kind = (x_side, "tensors", "plain")
+    run = SidesRun(*kind)
+    run.go(5)
+    stored = pickle.dumps((run.first, run.second, run.y, run.opt.__getstate__()))
+    run.first, run.second, run.y, state = pickle.loads(stored)
+    state["blocks"][0]["own_options"].update(nonfinite="skip", gamma=0.5, min_prox=None)
+    state["blocks"][-1]["own_options"].update(distributed=False, beta=0.5, weight_decay=0.1)
+    run.opt = object.__new__(type(run.opt))
+    run.opt.__setstate__(state)
+    assert_near(run.go(5), saved_sides(2)[kind]["five steps later"])
+
+
 def test_a_pickle_names_only_public_classes():
     named = set()
 

@@ -259,14 +259,8 @@ class Block:
         for key, value in given.items():
             if key in self.theirs:
                 continue
-            if key in (*_KEYS[not self.maximize], *_OF_ALL_GROUPS):
-                raise ValueError(f"{key}={value!r} is no option of a {self.side_name} group")
-            if key in _OF_CONSTRUCTOR:
-                raise ValueError(f"in a group, write {key[4:]!r} for {key!r}")
-            if key in _OF_TORCH and self.optimizer is None and value:
-                raise ValueError(
-                    f"{key}={value} would be ignored: it needs a torch optimizer as min_params"
-                )
+            if reason := _refusal(key, value, self.maximize, self.optimizer):
+                raise ValueError(reason)
             if keys.get(key) in settings:
                 raise ValueError("a group has both rho and lr, which are the same option")
             if key in keys:
@@ -281,6 +275,23 @@ class Block:
                     f"{names[name]}={settings[name]!r} would be ignored, since rho='auto' chooses "
                     "its own. Build the optimizer with a number for rho"
                 )
+
+
+def without_refused(options: Options, maximize: bool, optimizer: Any) -> Options:
+    """Return a stored group without the keys that its release ignored and this one refuses."""
+    theirs = () if optimizer is None else wrappable.defaults_of(optimizer)
+    refused = (key for key, value in options.items() if _refusal(key, value, maximize, optimizer))
+    return without(options, *(key for key in refused if key not in theirs))
+
+
+def _refusal(key: str, value: Any, maximize: bool, optimizer: Any) -> str | None:
+    if key in (*_KEYS[not maximize], *_OF_ALL_GROUPS):
+        return f"{key}={value!r} is no option of a {_NAMES[maximize][2]} group"
+    if key in _OF_CONSTRUCTOR:
+        return f"in a group, write {key[4:]!r} for {key!r}"
+    if key in _OF_TORCH and optimizer is None and value:
+        return f"{key}={value} would be ignored: it needs a torch optimizer as min_params"
+    return None
 
 
 def _completed(settings: Options, wraps: bool, loss: WeightedLoss | None) -> Options:

@@ -24,7 +24,7 @@ from ..losses.weighted import WeightedLoss
 from ..schedules import PowerLaw
 from . import wrapped
 from .arguments import Options, is_auto, without
-from .blocks import Block
+from .blocks import Block, without_refused
 from .groups import STATELESS, Groups
 
 FORMAT_VERSION = 3
@@ -172,7 +172,7 @@ def unpickled(state: dict[str, Any]) -> Groups:
         later = {key: own.pop(key) for key in of_schedulers if key in own}
         if saved["settings"]["lr"] == "auto":
             later["lr"] = own.pop("lr")
-        options.update(own)
+        options.update(without_refused(own, saved["maximize"], saved["optimizer"]))
         r, owners = max(state["iteration"], 1), (saved["optimizer"], saved["loss"])
         blocks.append(block := Block(options, saved["maximize"], saved["settings"], r, *owners))
         options.update(later)
