@@ -72,7 +72,7 @@ class ZeroGradDetector:
             cleared: bool | Tensor = self._is_stepped()
         else:
             # A gradient may be zero by right. CUDA's multi-tensor zeroing bumps no version.
-            zero = _is_nonzero(gradient) ^ True
+            zero = _is_nonzero(gradient) ^ True  # negates a bool and a tensor alike
             zero = zero if gradient._version != version else zero & was_nonzero
             cleared = bool(zero) if is_on_host(zero) else zero
         if cleared is not False:

@@ -92,7 +92,7 @@ class Attachment(Driver):
     def __init__(
         self, optimizer: Any, loss: WeightedLoss, options: Options, capturable: bool
     ) -> None:
-        self.loss, self.losses, self._layers = loss, [loss], wrappable.layers(optimizer)
+        self.loss, self._layers = loss, wrappable.layers(optimizer)
         self._first_params = self.stepped()
         self._capturable = capturable or bool(wrappable.defaults_of(optimizer).get("capturable"))
         if self._capturable:
@@ -127,8 +127,11 @@ class Attachment(Driver):
         """Take away all hooks and `max_prox`. The loss keeps its state for another `attach`."""
         while self._hooks:
             self._hooks.pop().remove()
-        self.losses = []
         self.loss.release(self)
+
+    @property
+    def losses(self) -> list[Any]:  # type: ignore[override]
+        return [self.loss] if self._hooks else []
 
     def stepped(self) -> list[Tensor]:
         groups = (group for layer in self._layers for group in layer.param_groups)

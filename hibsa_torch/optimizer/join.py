@@ -15,7 +15,7 @@ from torch.distributed.algorithms.join import Join, Joinable, JoinHook
 from torch.nn.parallel import DistributedDataParallel
 
 from .._ranks import world_size
-from ..losses.ledger import Driver
+from ..losses.driver import Driver
 from ..losses.weighted import WeightedLoss
 from .groups import Groups
 from .wrappable import is_hibsa
